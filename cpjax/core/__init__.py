@@ -1,0 +1,48 @@
+"""Pure JAX functions over arrays and NamedTuples, for use under `jit` and `vmap`.
+
+Shapes and ranks are static; sparsity levels, ridge and tolerances are traced. Results follow
+the inputs' dtype, and failure is a `Status`, never an exception.
+"""
+
+from cpjax.core.cp import (
+    CP,
+    canonical,
+    distance,
+    gram,
+    khatri_rao,
+    match_components,
+    matricize,
+    norm,
+    normalize,
+    truncate,
+)
+from cpjax.core.estimator import Estimate, fit, fit_tar
+from cpjax.core.model import factor_series, objective, predict
+from cpjax.core.solver import Solution, Status, solve
+from cpjax.core.tar import forecast, lagged
+from cpjax.core.updates import sweep
+
+__all__ = [
+    "CP",
+    "Estimate",
+    "Solution",
+    "Status",
+    "canonical",
+    "distance",
+    "factor_series",
+    "fit",
+    "fit_tar",
+    "forecast",
+    "gram",
+    "khatri_rao",
+    "lagged",
+    "match_components",
+    "matricize",
+    "norm",
+    "normalize",
+    "objective",
+    "predict",
+    "solve",
+    "sweep",
+    "truncate",
+]

@@ -1,0 +1,25 @@
+"""Settings shared by every test, and by the processes that tests start."""
+
+import os
+from pathlib import Path
+
+# Tests spend their time compiling, so compile lightly and share programs between workers.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture
+def x64():
+    """Float64 with strict rank promotion, for tests of pure functions."""
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        yield

@@ -1,0 +1,70 @@
+"""What theory says of a CP model: stationarity, spectra, identifiability and error.
+
+Given concrete arrays, a function checks them, computes in float64 and returns NumPy or Python
+values. Under `jit` and `vmap` it follows its inputs' dtype, and a failed check gives NaN.
+"""
+
+from theory.rates import (
+    FittedConstant,
+    Rate,
+    error_rate,
+    fit_constant,
+    lasso_rate,
+    shorr_rate,
+    tar_error_rate,
+    tucker_rate,
+)
+from theory.sharp import (
+    ExpectedError,
+    expected_error,
+    expected_tar_error,
+    required_rows,
+    required_tar_rows,
+)
+from theory.spectrum import (
+    Kappas,
+    Spectrum,
+    ar_kappas,
+    ma_kappas,
+    ma_spectrum,
+    tar_kappas,
+    tar_spectrum,
+)
+from theory.stationarity import (
+    MovingAverage,
+    companion_eigenvalues,
+    companion_matrix,
+    ma_coefficients,
+    spectral_radius,
+)
+from theory.uniqueness import Identifiability, identifiability
+
+__all__ = [
+    "ExpectedError",
+    "FittedConstant",
+    "Identifiability",
+    "Kappas",
+    "MovingAverage",
+    "Rate",
+    "Spectrum",
+    "ar_kappas",
+    "companion_eigenvalues",
+    "companion_matrix",
+    "error_rate",
+    "expected_error",
+    "expected_tar_error",
+    "fit_constant",
+    "identifiability",
+    "lasso_rate",
+    "ma_coefficients",
+    "ma_kappas",
+    "ma_spectrum",
+    "required_rows",
+    "required_tar_rows",
+    "shorr_rate",
+    "spectral_radius",
+    "tar_error_rate",
+    "tar_kappas",
+    "tar_spectrum",
+    "tucker_rate",
+]

@@ -10,19 +10,22 @@
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.core.cp import gram, khatri_rao
 from cpjax.core.precision import full_precision
 
 NoiseCov = Any
 Form = Literal["scalar", "diagonal", "modewise", "full"]
 
 
-def covariance_form(noise_cov: NoiseCov, shape: tuple[int, ...]) -> Form:
-    """Which form `noise_cov` has, for a response of this `shape`."""
+def covariance_form(noise_cov: NoiseCov, shape: tuple[int, ...], name: str = "noise_cov") -> Form:
+    """Which form `noise_cov` has, for series of this `shape`. An error calls it `name`."""
     size = math.prod(shape)
     found: Any
     if isinstance(noise_cov, tuple | list):
@@ -38,7 +41,7 @@ def covariance_form(noise_cov: NoiseCov, shape: tuple[int, ...]) -> Form:
         if found == (size, size):
             return "full"
     raise ValueError(
-        f"noise_cov has shape {found}, but the response has {shape}: pass a variance, an array "
+        f"{name} has shape {found}, but its series have {shape}: pass a variance, an array "
         f"of variances of shape {shape}, a tuple of one square matrix per mode, or a "
         f"({size}, {size}) matrix."
     )
@@ -66,3 +69,34 @@ def color(noise_cov: NoiseCov, white: Array, transpose: bool = False) -> Array:
     if noise_cov is None:
         return white
     return white * jnp.broadcast_to(jnp.sqrt(jnp.asarray(noise_cov, white.dtype)), white.shape)
+
+
+@full_precision
+def weighted_gram(noise_cov: NoiseCov, factors: Sequence[Array]) -> Array:
+    """`K' Sigma K` for `K = khatri_rao(factors)`, which only a full covariance forms."""
+    form = covariance_form(noise_cov, tuple(len(factor) for factor in factors))
+    if form == "scalar":
+        return gram(factors) * (1 if noise_cov is None else noise_cov)
+    if form == "modewise":
+        return gram(factors, [m @ factor for m, factor in zip(noise_cov, factors, strict=True)])
+    if form == "full":
+        return khatri_rao(factors).T @ noise_cov @ khatri_rao(factors)
+    rest = khatri_rao([jnp.ones_like(factors[0][:1]), *factors[1:]])
+
+    def add(total: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
+        rows = rest * piece[1][None]
+        return total + rows.T @ (piece[0].reshape(-1, 1) * rows), None
+
+    return jax.lax.scan(add, jnp.zeros_like(rest.T @ rest), (noise_cov, factors[0]))[0]
+
+
+def eigenvalue_range(noise_cov: NoiseCov, shape: tuple[int, ...]) -> Array:
+    """The smallest and the largest eigenvalue. NaN if `noise_cov` is not positive definite."""
+    form = covariance_form(noise_cov, shape)
+    if form in ("modewise", "full"):
+        matrices = noise_cov if form == "modewise" else [noise_cov]
+        spectra = [jnp.linalg.eigvalsh(matrix) for matrix in matrices]
+    else:
+        spectra = [jnp.asarray(1.0 if noise_cov is None else noise_cov)]
+    ranges = jnp.array([[jnp.min(values), jnp.max(values)] for values in spectra])
+    return jnp.where(jnp.all(ranges > 0), jnp.prod(ranges, axis=0), jnp.nan)

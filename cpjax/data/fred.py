@@ -1,0 +1,172 @@
+"""FRED-MD and FRED-QD (McCracken and Ng)."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from cpjax.data.cube import build_cube
+from cpjax.data.dates import parse_dates
+from cpjax.data.frequency import months_apart
+from cpjax.data.grid import Grid, data_rows, key, naming, read_grid, value_columns
+from cpjax.data.messages import listed, shown
+from cpjax.data.missing import handle_missing
+from cpjax.data.numbers import NAValues
+
+Codes = Mapping[str, int] | str | os.PathLike[str]
+
+_TIME = ["sasdate", "date", "observation_date"]
+_CODE_ROWS = {"transform", "tcode", "tcodes"}
+# Each transform code, as whether it takes logs, and how many differences.
+_TRANSFORMS = {1: (0, 0), 2: (0, 1), 3: (0, 2), 4: (1, 0), 5: (1, 1), 6: (1, 2), 7: (0, 1)}
+
+
+def read_fred(
+    path: str | os.PathLike[str],
+    *,
+    transform: bool = True,
+    codes: Codes | Sequence[Codes] | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    missing: str | Sequence[str] = "keep",
+    na_values: NAValues = None,
+    duplicates: str = "raise",
+    gaps: str = "raise",
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> xr.DataArray:
+    """Read any vintage of FRED-MD or FRED-QD.
+
+    The transform codes are 1 for none, 2 and 3 for the first and second difference, 4 for the
+    log, 5 and 6 for its first and second difference, and 7 for the difference of the growth rate.
+
+    Args:
+        path: The publisher's file, or a copy that a spreadsheet saved.
+        transform: Whether to apply each series' code.
+        codes: Codes by series, which override the file's. Or the path of another vintage, whose
+            codes stand in for absent and unknown ones. Or a list of both kinds.
+        start: The first period to keep, such as `"1967"`. The cut follows the transform.
+        end: The last period to keep.
+        missing: The policy for missing values between `start` and `end`: see `handle_missing`.
+            Every vintage has some, so they are kept by default; a fit names them and stops.
+        na_values: As in `read_table`.
+        duplicates: As in `read_table`.
+        gaps: As in `read_table`.
+        dayfirst: As in `read_table`.
+        date_format: As in `read_table`.
+        decimal: As in `read_table`.
+        encoding: As in `read_table`.
+        sheet: As in `read_table`.
+
+    Returns:
+        An array with dimensions `("time", "series")`. A month or a quarter is dated by its first
+        day, so that FRED-QD lines up with FRED-MD folded into quarters.
+
+    Raises:
+        ValueError: If a code is absent, unknown or impossible, or the file is ambiguous.
+    """
+    path = Path(path)
+    with naming(path):
+        grid, time, found = _read(path, encoding, sheet)
+        grid = data_rows(grid, time)
+        columns = value_columns(grid, [time])
+        dates = parse_dates(
+            grid.column(time), grid.lines, dayfirst=dayfirst, date_format=date_format, monthly=True
+        )
+        step = months_apart(dates)
+        if step not in (1, 3):
+            raise ValueError(
+                f"The dates ({listed(dates.unique())}) are neither monthly nor quarterly: check "
+                "dayfirst= and date_format=, or use read_table."
+            )
+        values, axes = build_cube(
+            grid,
+            dates.to_period("M" if step == 1 else "Q").to_timestamp(),
+            {},
+            columns,
+            decimal=decimal,
+            na_values=na_values,
+            duplicates=duplicates,
+            gaps=gaps,
+            max_cells=np.inf,
+        )
+        names = [str(grid.header[column]) for column in columns]
+        data = xr.DataArray(values, coords={**axes, "series": names}, dims=("time", "series"))
+        if transform:
+            chosen = _choose_codes(names, found, codes or ())
+            series = [_transformed(data[:, i], code) for i, code in enumerate(chosen)]
+            data = data.copy(data=np.column_stack(series))
+        kept = data.sel(time=slice(start, end))
+        if not len(kept):
+            raise ValueError(
+                f"No period lies between start={start!r} and end={end!r}: the file runs from "
+                f"{shown(dates.min())} to {shown(dates.max())}."
+            )
+        return handle_missing(kept, missing)
+
+
+def _read(path: Path, encoding: str | None, sheet: str | None) -> tuple[Grid, int, dict[str, str]]:
+    """The table without its rows of codes, the position of its dates, and the codes as text."""
+    cure = "Use read_table for files other than FRED-MD and FRED-QD."
+    grid = read_grid(path, [_TIME], cure, encoding=encoding, sheet=sheet)
+    time = next(i for i, name in enumerate(grid.header) if key(name) in _TIME)
+    codes: dict[str, str] = {}
+    rows = []
+    for line, cells in grid.rows:
+        label = key(cells[time]).rstrip(": ") if time < len(cells) else ""
+        if label in _CODE_ROWS:
+            codes = dict(zip(map(key, grid.header), cells, strict=False))
+        elif label != "factors":
+            rows.append((line, cells))
+    return grid._replace(rows=rows), time, codes
+
+
+def _code(text: object) -> int | None:
+    match = re.fullmatch(r"([1-7])([.,]0*)?(e\+?0+)?", str(text), re.IGNORECASE)
+    return int(match[1]) if match else None
+
+
+def _choose_codes(
+    names: list[str], found: Mapping[str, object], given: Codes | Sequence[Codes]
+) -> list[int]:
+    for source in [given] if isinstance(given, Mapping | str | os.PathLike) else given:
+        if isinstance(source, Mapping):
+            if strangers := [name for name in source if key(name) not in map(key, names)]:
+                raise ValueError(f"codes names {listed(strangers)}, which the file does not have.")
+            found = {**found, **{key(name): code for name, code in source.items()}}
+        else:
+            with naming(Path(source)):
+                spare = _read(Path(source), None, None)[2]
+            found = {**found, **{k: code for k, code in spare.items() if not _code(found.get(k))}}
+    codes = [_code(found.get(key(name))) for name in names]
+    if bad := [name for name, code in zip(names, codes, strict=True) if code is None]:
+        described = listed(f"{name} has {found.get(key(name), '') or 'none'}" for name in bad)
+        cause = f"A transform code must be 1 to 7, but {described}"
+        raise ValueError(
+            f"{cause if found else 'There is no row of transform codes'}. Pass "
+            f"codes={{{bad[0]!r}: ...}}, or the path of another vintage, or a list of both; or "
+            "pass transform=False."
+        )
+    return [code for code in codes if code is not None]
+
+
+def _transformed(series: xr.DataArray, code: int) -> np.ndarray:
+    x = series.to_numpy()
+    logs, differences = _TRANSFORMS[code]
+    impossible = x <= 0 if logs else (x[:-1] == 0) & (code == 7)
+    if impossible.any():
+        name, row = series["series"].item(), int(impossible.argmax())
+        raise ValueError(
+            f"{name} is {x[row]:g} at {shown(series.get_index('time')[row])}, and its transform "
+            f"code {code} {'takes the log' if logs else 'divides by it'}: pass another code, as "
+            f"in codes={{{name!r}: 2}}."
+        )
+    if code == 7:
+        x = np.append(np.nan, x[1:] / x[:-1] - 1)
+    return np.diff(np.log(x) if logs else x, differences, prepend=np.full(differences, np.nan))

@@ -1,0 +1,221 @@
+"""`monte_carlo` and `study`."""
+
+import contextlib
+import json
+import numbers
+import os
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+from tqdm import tqdm
+
+from cpjax.models.archive import FilePath
+from cpjax.montecarlo import checkpoint as checkpoints
+from cpjax.montecarlo import hosts
+from cpjax.montecarlo.grid import Grid, Settings
+from cpjax.montecarlo.program import Plan, Program, Replicate
+from cpjax.montecarlo.results import Dims, Store, name_axes, to_dataset
+from cpjax.montecarlo.scheduler import run_chunks
+
+_CPU_MEMORY = 2 * 2**30
+
+
+def monte_carlo(
+    replicate: Replicate,
+    replications: int = 500,
+    seed: int = 0,
+    checkpoint: FilePath | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Run `replicate(key)` many times, compiled, on every core or device.
+
+    Replication `i` gets `jax.random.fold_in(jax.random.key(seed), i)`, whatever the chunk size,
+    the devices or the number of replications.
+
+    Args:
+        replicate: A pure JAX function from a PRNG key to a dict of arrays. An output named
+            `converged` (a boolean) or `status` (a `core.Status`) lets unconverged fits be counted.
+        replications: How many to run.
+        seed: From 0 to `2**32 - 1`.
+        checkpoint: A file to save progress in and to resume from. Asking for more replications
+            extends it. One from another seed, dtype, grid or function is refused.
+        **options: `dtype`, `dims`, `progress`, `memory` and the other options of `study`.
+
+    Returns:
+        One variable per output, along `replication`. The coordinate `failed` marks the
+        replications with an output that is not finite. `summarize` gives standard errors.
+    """
+    return study(replicate, replications, seed, checkpoint, static=None, traced=None, **options)
+
+
+def study(
+    replicate: Replicate,
+    replications: int = 500,
+    seed: int = 0,
+    checkpoint: FilePath | None = None,
+    *,
+    static: Settings | None = None,
+    traced: Settings | None = None,
+    dtype: DTypeLike | None = None,
+    dims: Dims | None = None,
+    progress: bool | str = True,
+    vectorize: bool | None = None,
+    memory: float | None = None,
+    chunk_size: int | None = None,
+    workers: int | None = None,
+    devices: Sequence[Any] | None = None,
+    save_every: float = 10.0,
+) -> xr.Dataset:
+    """`monte_carlo` of `replicate(key, **settings)` at every combination of settings.
+
+    Every cell uses the same keys, so differences between cells are paired.
+
+    Args:
+        replicate: As in `monte_carlo`, with the settings as keyword arguments. Its outputs must
+            have the same shapes in every cell.
+        replications: How many to run in each cell.
+        seed: From 0 to `2**32 - 1`.
+        checkpoint: As in `monte_carlo`.
+        static: Settings that arrive as Python values and compile anew, such as shapes. Each is
+            a list of values, or a dict from labels to values.
+        traced: Settings that arrive as arrays and share a program, such as a sparsity level.
+        dtype: JAX's default float type inside `replicate`: float64, or float32 on a TPU.
+        dims: Names for the axes of outputs, such as `{"weights": ["component"]}`.
+        progress: Whether to show a progress bar, or a title for it.
+        vectorize: Whether a chunk runs side by side under `vmap`, the default on accelerators,
+            or in a compiled loop, the default on CPU.
+        memory: The budget for working arrays, in bytes per device: 2 GiB on CPU, and half of an
+            accelerator's memory. The results themselves are extra.
+        chunk_size: The most replications that a device runs in one call.
+        workers: How many chunks run at once: one per usable core on CPU, else one.
+        devices: The local devices to shard chunks over; all by default.
+        save_every: Seconds between checkpoints, and between exchanges among hosts.
+
+    Returns:
+        As `monte_carlo`, with a leading dimension for each setting.
+    """
+    if not callable(replicate):
+        raise ValueError(f"replicate is a {type(replicate).__name__}: pass a function of a key.")
+    if not (isinstance(save_every, numbers.Real) and save_every >= 0):
+        raise ValueError(f"save_every is {save_every!r}: pass a number of seconds, 0 or more.")
+    grid = Grid(static, traced)
+    plan = _plan(replications, seed, dtype, vectorize, memory, chunk_size, workers, devices)
+    programs = [Program(replicate, fixed, grid.traced[0], plan) for fixed in grid.static]
+    outputs = _common_outputs(programs)
+    axes = name_axes(outputs, grid, dims)
+
+    identity = checkpoints.identity(programs, grid)
+    hosts.check_agreement(json.dumps([identity, plan.replications]))
+    stored = [] if checkpoint is None else checkpoints.load(checkpoint, programs, grid)
+    stored = hosts.exchange(stored if jax.process_index() == 0 else [], list(outputs))
+    # A checkpoint may hold more replications than this call asks for, and must keep them.
+    held = max((chunk.indices.max(initial=-1) + 1 for chunk in stored), default=0)
+    store = Store(outputs, grid.size, max(plan.replications, held))
+    store.add(stored)
+
+    def save() -> None:
+        if checkpoint is not None and jax.process_index() == 0 and store.done.any():
+            checkpoints.save(checkpoint, programs, grid, store)
+
+    _complete(programs, grid, store, save, save_every, progress)
+    runs = to_dataset(store, grid, plan.replications, axes)
+    return runs.assign_attrs(seed=plan.seed, precision=identity["dtype"])
+
+
+def _complete(
+    programs: list[Program],
+    grid: Grid,
+    store: Store,
+    save: Callable[[], None],
+    save_every: float,
+    progress: bool | str,
+) -> None:
+    """Compute what the store lacks, pausing now and then to pool the results and save them."""
+    done = store.done[:, : programs[0].plan.replications]
+    bar = tqdm(
+        desc=progress if isinstance(progress, str) else None,
+        total=done.size,
+        initial=int(done.sum()),
+        unit=" replications",
+        smoothing=0,
+        disable=not progress or jax.process_index() > 0,
+    )
+    deadline = 0.0  # The first save comes at once, so that an unwritable path is found early.
+    with bar, contextlib.closing(run_chunks(programs, grid, hosts.own_share(~done))) as chunks:
+        while not done.all():
+            finished = []
+            try:
+                for chunk in chunks:
+                    store.add([chunk])
+                    finished.append(chunk)
+                    bar.update(len(chunk.indices))
+                    if time.monotonic() >= deadline:
+                        break
+                store.add(hosts.exchange(finished, list(store.values)))
+            finally:
+                save()
+            bar.update(int(done.sum()) - bar.n)
+            deadline = time.monotonic() + save_every
+
+
+def _common_outputs(programs: list[Program]) -> dict[str, Any]:
+    first = programs[0]
+    for program in programs[1:]:
+        for name in first.outputs | program.outputs:
+            if first.outputs.get(name) != program.outputs.get(name):
+                raise ValueError(
+                    f"replicate's output '{name}' is {first.outputs.get(name)} at {first.static} "
+                    f"and {program.outputs.get(name)} at {program.static}: return one shape and "
+                    "dtype in every cell, by padding or reducing it."
+                )
+    return first.outputs
+
+
+def _plan(
+    replications: int,
+    seed: int,
+    dtype: DTypeLike | None,
+    vectorize: bool | None,
+    memory: float | None,
+    chunk_size: int | None,
+    workers: int | None,
+    devices: Sequence[Any] | None,
+) -> Plan:
+    local = tuple(jax.local_devices() if devices is None else devices)
+    if not local or any(getattr(d, "process_index", None) != jax.process_index() for d in local):
+        raise ValueError(f"devices is {devices}: pass one or more of jax.local_devices().")
+    on_cpu = local[0].platform == "cpu"
+    if dtype is None:
+        dtype = "float32" if local[0].platform == "tpu" else "float64"
+    if dtype not in ("float32", "float64", np.float32, np.float64, float):
+        raise ValueError(f"dtype is {dtype!r}: pass 'float64' or 'float32'.")
+    if memory is None:
+        memory = (local[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_MEMORY) / 2
+    if not (isinstance(memory, numbers.Real) and 1 <= memory < np.inf):
+        raise ValueError(f"memory is {memory!r}: pass a number of bytes, such as 4e9.")
+    if workers is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        workers = max(1, (cores or 1) // len(local)) if on_cpu else 1
+    return Plan(
+        seed=_whole("seed", seed, least=0),
+        replications=_whole("replications", replications),
+        x64=np.dtype(dtype) == np.float64,
+        devices=local,
+        vectorize=not on_cpu if vectorize is None else bool(vectorize),
+        workers=_whole("workers", workers),
+        memory=int(memory),
+        chunk_size=None if chunk_size is None else _whole("chunk_size", chunk_size),
+    )
+
+
+def _whole(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not (
+        isinstance(value, int | np.integer) and least <= value < 2**32
+    ):
+        raise ValueError(f"{name} is {value!r}: pass an integer from {least} to 2**32 - 1.")
+    return int(value)

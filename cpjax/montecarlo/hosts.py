@@ -1,0 +1,49 @@
+"""Sharing a study between the processes of `jax.distributed`."""
+
+import io
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from cpjax.montecarlo.scheduler import Chunk
+
+
+def own_share(wanted: np.ndarray) -> np.ndarray:
+    """This process's part of a mask of replications, dealt in turn so that cells split evenly."""
+    turn = np.cumsum(wanted).reshape(wanted.shape) - 1
+    return wanted & (turn % jax.process_count() == jax.process_index())
+
+
+def check_agreement(identity: str) -> None:
+    """Refuse to pool the results of processes that were given different studies."""
+    if jax.process_count() > 1 and len(set(_gather(identity.encode()))) > 1:
+        raise ValueError(
+            "The processes disagree on the seed, replications, dtype, settings or outputs: "
+            "make the same call in every process."
+        )
+
+
+def exchange(chunks: list[Chunk], names: list[str]) -> list[Chunk]:
+    """Every process's chunks. All processes must call it the same number of times."""
+    if jax.process_count() == 1:
+        return chunks
+    outbox = io.BytesIO()
+    for cell, indices, outputs in chunks:
+        for array in (np.array(cell), indices, *(outputs[name] for name in names)):
+            np.save(outbox, array, allow_pickle=False)
+    pooled = []
+    for message in _gather(outbox.getvalue()):
+        inbox = io.BytesIO(message)
+        while inbox.tell() < len(message):
+            cell, indices, *values = (np.load(inbox) for _ in range(2 + len(names)))
+            pooled.append(Chunk(int(cell), indices, dict(zip(names, values, strict=True))))
+    return pooled
+
+
+def _gather(message: bytes) -> list[bytes]:
+    lengths = multihost_utils.process_allgather(np.uint32(len(message)))
+    # Each new length compiles, so round up to a power of two.
+    room = 1 << max(16, int(lengths.max()).bit_length())
+    rows = multihost_utils.process_allgather(np.frombuffer(message.ljust(room), np.uint8))
+    return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]

@@ -1,0 +1,178 @@
+"""One compiled program: a chunk of replications on every device."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec
+
+Replicate = Callable[..., Mapping[str, Any]]
+Outputs = dict[str, np.ndarray]
+
+_LARGEST_LOOP = 256
+_LARGEST_BATCH = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How to run. `memory` is in bytes per device, and `chunk_size` is the most per device."""
+
+    seed: int
+    replications: int
+    x64: bool
+    devices: tuple[Any, ...]
+    vectorize: bool
+    workers: int
+    memory: int
+    chunk_size: int | None
+
+
+class Program:
+    """`replicate` at one combination of static settings.
+
+    Attributes:
+        outputs: The shape and dtype of each output of one replication.
+        size: The most replications that one device runs in one call.
+        concurrency: How many calls at once fit in the memory budget.
+        fingerprint: A digest of the lowered program, once it has been lowered.
+    """
+
+    def __init__(
+        self, replicate: Replicate, static: dict[str, Any], traced: dict[str, Any], plan: Plan
+    ) -> None:
+        self.plan, self.static, self._traced = plan, static, traced
+        self.outputs: dict[str, tuple[tuple[int, ...], np.dtype]] = {}
+        self.concurrency = plan.workers
+        self.fingerprint: str | None = None
+        self._compiled: Any = None
+
+        # A new closure, so that a global which `replicate` reads is never served from a cache.
+        def one(seed: Array, index: Array, settings: dict[str, Array]) -> dict[str, Array]:
+            key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+            found = _arrays(replicate(key, **static, **settings))
+            self.outputs = {name: (x.shape, np.dtype(x.dtype)) for name, x in found.items()}
+            return found
+
+        # Traced here and only here, in the caller's thread, where mistakes surface at once.
+        with jax.enable_x64(plan.x64):
+            self._jaxpr = jax.make_jaxpr(one)(np.uint32(0), np.uint32(0), traced)
+        self.size = self._first_size()
+
+    def lower(self, platform: str | None = None) -> Any:
+        """The chunk's program, for the devices' platform or for another one."""
+        chunk = functools.partial(_side_by_side if self.plan.vectorize else _in_turn, self._one)
+        split, whole = PartitionSpec("replication"), PartitionSpec()
+        sharded = jax.shard_map(
+            chunk,
+            mesh=Mesh(np.array(self.plan.devices), ("replication",)),
+            in_specs=(whole, split, split, whole),
+            out_specs=split,
+            check_vma=False,
+        )
+        with jax.enable_x64(self.plan.x64):
+            traced = jax.jit(sharded).trace(*self._arguments(np.zeros(1), self._traced))
+            lowered = traced.lower(lowering_platforms=(platform,) if platform else None)
+        self.fingerprint = (
+            self.fingerprint or hashlib.sha256(lowered.as_text().encode()).hexdigest()
+        )
+        return lowered
+
+    def compile(self) -> None:
+        """Compile, and shrink the chunk until XLA's own account of its memory fits the budget."""
+        budget = self.plan.memory
+        while self._compiled is None:
+            compiled = self.lower().compile()
+            usage = compiled.memory_analysis()
+            needed = max(1, usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0)
+            if needed > budget and self.size > 1:
+                self.size = max(1, int(0.9 * self.size * budget / needed))
+                if not self.plan.vectorize:
+                    self.size = 1  # A loop's working memory does not shrink with its length.
+                continue
+            if needed > budget:
+                warnings.warn(
+                    f"One replication needs {needed:,} bytes, and memory is {budget:,}. They will "
+                    "run one at a time, over the budget: raise memory, or shrink the problem.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+            self.concurrency = min(self.plan.workers, max(1, budget // needed))
+            self._compiled = compiled
+
+    def release(self) -> None:
+        """Free the executable. A long study would otherwise hold hundreds."""
+        self._compiled = None
+
+    def run(self, indices: np.ndarray, traced: dict[str, Any]) -> Outputs:
+        """The outputs of these replications, at most `size` per device. Safe in any thread."""
+        with jax.enable_x64(self.plan.x64):
+            found = jax.device_get(self._compiled(*self._arguments(indices, traced)))
+        slots = self._slots(len(indices))
+        return {name: found[name][slots] for name in self.outputs}
+
+    def _one(self, *arguments: Any) -> dict[str, Array]:
+        found = jaxpr_as_fun(self._jaxpr)(*jax.tree.leaves(arguments))
+        return dict(zip(sorted(self.outputs), found, strict=True))
+
+    def _slots(self, count: int) -> np.ndarray:
+        """Deal replications to the devices in turn."""
+        turn, device = np.divmod(np.arange(count), len(self.plan.devices))
+        return device * self.size + turn
+
+    def _arguments(self, indices: np.ndarray, traced: dict[str, Any]) -> tuple[Any, ...]:
+        devices, slots = len(self.plan.devices), self._slots(len(indices))
+        padded = np.full(devices * self.size, indices[0], np.uint32)
+        padded[slots] = indices
+        counts = np.bincount(slots // self.size, minlength=devices).astype(np.int32)
+        return np.uint32(self.plan.seed), padded, counts, traced
+
+    def _first_size(self) -> int:
+        plan = self.plan
+        each = sum(math.prod(shape) * dtype.itemsize for shape, dtype in self.outputs.values())
+        room = max(1, plan.memory // (4 * plan.workers * max(1, each)))
+        if not plan.vectorize:
+            return min(plan.chunk_size or _LARGEST_LOOP, room)
+        share = math.ceil(plan.replications / (len(plan.devices) * jax.process_count()))
+        return min(plan.chunk_size or _LARGEST_BATCH, room, math.ceil(share / plan.workers))
+
+
+def _side_by_side(one: Any, seed: Array, indices: Array, _: Array, settings: Any) -> Any:
+    return jax.vmap(one, in_axes=(None, 0, None))(seed, indices, settings)
+
+
+def _in_turn(one: Any, seed: Array, indices: Array, count: Array, settings: Any) -> Any:
+    """`lax.map` with a traced length, so that chunks of any length share the program."""
+
+    def step(i: Array, outputs: Any) -> Any:
+        found = one(seed, indices[i], settings)
+        return jax.tree.map(lambda column, value: column.at[i].set(value), outputs, found)
+
+    shapes = jax.eval_shape(one, seed, indices[0], settings)
+    blank = jax.tree.map(lambda x: jnp.zeros((len(indices), *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count[0], step, blank)
+
+
+def _arrays(found: Any) -> dict[str, Array]:
+    if not isinstance(found, Mapping) or not found:
+        raise ValueError(
+            f"replicate returned {'an empty' if isinstance(found, Mapping) else 'a'} "
+            f"{type(found).__name__}: return a dict of arrays, such as {{'error': error}}."
+        )
+    for name, value in found.items():
+        numeric = isinstance(value, Array | np.ndarray | np.generic | int | float | complex)
+        dtype = getattr(value, "dtype", np.dtype(float))
+        if not (isinstance(name, str) and numeric and getattr(dtype, "kind", "V") in "biufc"):
+            raise ValueError(
+                f"replicate returned a {type(value).__name__} for {name!r}: give each output a "
+                "string name and one array of a NumPy numeric dtype."
+            )
+    return {name: jnp.asarray(value) for name, value in found.items()}

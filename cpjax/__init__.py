@@ -1,6 +1,75 @@
 """CP low-rank regression and autoregression of tensor-valued time series."""
 
-from cpjax import core, simulate
-from cpjax.core import CP
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["CP", "core", "simulate"]
+from cpjax import core, simulate
+from cpjax.core import CP, Status
+from cpjax.models.algebra import distance
+from cpjax.models.average import Average, average
+from cpjax.models.diagnostics import (
+    ConvergenceWarning,
+    DegeneracyWarning,
+    FitWarning,
+    IdentificationWarning,
+    SpacingWarning,
+    StationarityWarning,
+)
+from cpjax.models.fitting import fit, fit_tar
+from cpjax.models.many import Fits, fit_many
+from cpjax.models.results import Fit, TARFit
+from cpjax.models.storage import load
+
+if TYPE_CHECKING:
+    from cpjax import baselines, data, inference, plot
+    from cpjax.montecarlo import monte_carlo, study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CP",
+    "Average",
+    "ConvergenceWarning",
+    "DegeneracyWarning",
+    "Fit",
+    "FitWarning",
+    "Fits",
+    "IdentificationWarning",
+    "SpacingWarning",
+    "StationarityWarning",
+    "Status",
+    "TARFit",
+    "average",
+    "baselines",
+    "core",
+    "data",
+    "distance",
+    "fit",
+    "fit_many",
+    "fit_tar",
+    "inference",
+    "load",
+    "monte_carlo",
+    "plot",
+    "simulate",
+    "study",
+]
+
+# These load on first use, so that a plain fit imports no pandas, matplotlib or optax.
+_LAZY_PACKAGES = ("baselines", "data", "inference", "plot")
+_LAZY_NAMES = {
+    "monte_carlo": "montecarlo",
+    "study": "montecarlo",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY_PACKAGES:
+        return importlib.import_module(f"cpjax.{name}")
+    if name in _LAZY_NAMES:
+        return getattr(importlib.import_module(f"cpjax.{_LAZY_NAMES[name]}"), name)
+    raise AttributeError(f"module 'cpjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

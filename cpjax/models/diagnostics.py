@@ -1,0 +1,144 @@
+"""The warnings that a fit can give, and the checks behind them."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cpjax.core import CP, Estimate, Status
+from cpjax.models.algebra import cosines
+from cpjax.models.options import Levels, Options
+
+# Components cancel when their sum keeps less than this share of their squared weights.
+_CANCELLING = 0.04
+
+
+class FitWarning(UserWarning):
+    """The base of cpjax's warnings about a fit."""
+
+
+class ConvergenceWarning(FitWarning):
+    """The solver stopped before it converged."""
+
+
+class IdentificationWarning(FitWarning):
+    """There are too few observations to determine the coefficient."""
+
+
+class DegeneracyWarning(FitWarning):
+    """Components grow and cancel each other, so their weights and loadings mean nothing."""
+
+
+class StationarityWarning(FitWarning):
+    """A fitted autoregression is not stationary."""
+
+
+class SpacingWarning(FitWarning):
+    """The times of an autoregression are unevenly spaced."""
+
+
+class Problem(NamedTuple):
+    """Something to warn of, and whether it affects each replication."""
+
+    category: type[FitWarning]
+    affected: np.ndarray
+    message: str
+
+
+def warn(category: type[Warning], message: str) -> None:
+    """Warn, pointing at the caller's line however deep in the package this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("cpjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def not_finite(options: Options) -> str:
+    """What to say of a fit whose status is `NOT_FINITE`."""
+    wider = ", or dtype='float64'" if options.dtype == "float32" else ""
+    return (
+        f"The fit overflowed {options.dtype}. Rescale X, Y and any init to moderate units, or pass "
+        f"a ridge above 0{wider}."
+    )
+
+
+def find_problems(
+    found: Estimate, options: Options, rows: int, response_order: int
+) -> list[Problem]:
+    """The problems of one estimate, or of estimates along a replication axis."""
+    shortage = _shortage(found.coef.shape, response_order, rows, options)
+    problems = [
+        Problem(
+            IdentificationWarning,
+            np.full(np.shape(found.status), shortage is not None),
+            f"Too few observations to identify the fit: {shortage}, so it can match noise exactly. "
+            "Pass a ridge above 0 or a sparsity level, lower the rank, or use more rows.",
+        ),
+        Problem(
+            ConvergenceWarning,
+            np.asarray(found.status == Status.MAX_SWEEPS),
+            f"The fit has not converged in {options.max_sweeps} sweeps. Raise max_sweeps or tol; a "
+            "lower rank or a larger ridge also converges sooner.",
+        ),
+        Problem(
+            DegeneracyWarning,
+            cancels(found.coef),
+            "Some components diverge and cancel each other, so their weights and loadings cannot "
+            "be interpreted. Raise ridge, or lower the rank.",
+        ),
+    ]
+    return [problem for problem in problems if problem.affected.any()]
+
+
+def stationarity_problems(radius: float) -> list[Problem]:
+    """The problem, if any, of an autoregression with this spectral radius."""
+    message = (
+        f"The autoregression is not stationary (spectral radius {radius:.3g}), so its forecasts "
+        "do not settle. Difference or detrend Y, raise ridge, or lower the rank."
+    )
+    return [Problem(StationarityWarning, np.asarray(True), message)] if radius >= 1 else []
+
+
+def cancels(coef: CP) -> np.ndarray:
+    """Whether some pair of components, or all together, are far smaller summed than apart."""
+    top = coef.weights.max(axis=-1, keepdims=True)
+    weights = coef.weights / np.where(top > 0, top, 1)
+    weights = np.where(weights > np.sqrt(np.finfo(weights.dtype).eps), weights, 0)
+    products = weights[..., :, None] * weights[..., None, :] * cosines(coef)
+    squares = weights[..., :, None] ** 2 + weights[..., None, :] ** 2
+    in_pairs = (squares + 2 * products < _CANCELLING * squares).any(axis=(-1, -2))
+    together = products.sum(axis=(-1, -2)) < _CANCELLING * (weights**2).sum(axis=-1)
+    return np.asarray(in_pairs | together)
+
+
+def free_parameters(shape: Sequence[int], rank: int, sparsity: Levels | None) -> int:
+    """The dimension of a coefficient of this shape and rank, on its support if it is sparse."""
+    sizes = [level or size for level, size in zip(sparsity or shape, shape, strict=True)]
+    count = rank * (sum(sizes) - len(sizes) + 1)
+    long = [size for size in sizes if size > 1]
+    if len(long) == 2 and sizes == list(shape):
+        # A matrix's components can be rotated into each other.
+        rank = min(rank, *long)
+        count = rank * (sum(long) - rank)
+    return min(count, math.prod(shape))
+
+
+def _shortage(
+    shape: tuple[int, ...], response_order: int, rows: int, options: Options
+) -> str | None:
+    if options.ridge > 0:
+        return None
+    usable = rows - options.intercept
+    have = f"{rows} rows" + (" (one goes to the intercept)" if options.intercept else "")
+    levels = options.sparsity and options.sparsity[response_order:]
+    each = free_parameters(shape[response_order:], 1, levels)
+    if each >= usable:
+        return f"each component has {each} free predictor parameters, for {have}"
+    total = free_parameters(shape, options.rank, options.sparsity)
+    responses = math.prod(shape[:response_order])
+    if total >= usable * responses:
+        return f"it has {total} free parameters, for {responses} responses in {have}"
+    return None

@@ -1,0 +1,141 @@
+"""Labels as JSON, and back."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from cpjax.models.labels import Axis, Labels
+from cpjax.models.lazy import pd
+
+
+def encode_labels(labels: Labels) -> dict[str, Any]:
+    """`labels` as values that JSON can hold."""
+    return {
+        "container": labels.container,
+        "name": labels.name,
+        "columns": labels.columns,
+        "axes": [
+            {
+                "size": axis.size,
+                "name": axis.name,
+                "index": None if axis.index is None else _encode_index(axis.index),
+                "extras": {name: _encode_index(extra) for name, extra in axis.extras.items()},
+            }
+            for axis in (labels.time, *labels.modes)
+        ],
+    }
+
+
+def decode_labels(record: dict[str, Any]) -> Labels:
+    """The inverse of `encode_labels`."""
+    time, *modes = (
+        Axis(
+            axis["size"],
+            axis["name"],
+            None if axis["index"] is None else _decode_index(axis["index"]),
+            {name: _decode_index(extra) for name, extra in axis["extras"].items()},
+        )
+        for axis in record["axes"]
+    )
+    columns = None if record["columns"] is None else tuple(record["columns"])
+    return Labels(time, tuple(modes), record["container"], record["name"], columns)
+
+
+def _encode_index(index: Any) -> dict[str, Any]:
+    if isinstance(index, pd.RangeIndex):
+        return {"type": "range", "values": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.PeriodIndex):
+        return {"type": "period", "values": index.asi8.tolist(), "freq": index.freqstr}
+    if isinstance(index, pd.DatetimeIndex):
+        record = {"type": "datetime", "values": index.asi8.tolist(), "unit": index.unit}
+        return record | {"zone": _encode_zone(index.tz), "freq": _encode_offset(index.freq)}
+    if isinstance(index, pd.TimedeltaIndex):
+        return {"type": "timedelta", "values": index.asi8.tolist(), "unit": index.unit}
+    if isinstance(index, pd.CategoricalIndex):
+        record = {"type": "categorical", "values": index.codes.tolist(), "ordered": index.ordered}
+        return record | {"categories": _encode_index(index.categories)}
+    if isinstance(index, pd.IntervalIndex):
+        ends = [_encode_index(index.left), _encode_index(index.right)]
+        return {"type": "interval", "values": ends, "closed": index.closed}
+    return {"type": "plain", "values": list(map(_encode_label, index)), "dtype": str(index.dtype)}
+
+
+def _decode_index(record: dict[str, Any]) -> Any:
+    values = record["values"]
+    match record["type"]:
+        case "range":
+            return pd.RangeIndex(*values)
+        case "period":
+            return pd.PeriodIndex.from_ordinals(values, freq=record["freq"])
+        case "datetime":
+            index = pd.DatetimeIndex(np.array(values, f"datetime64[{record['unit']}]"))
+            if record["zone"] is not None:
+                index = index.tz_localize("UTC").tz_convert(record["zone"])
+            return pd.DatetimeIndex(index, freq=_decode_offset(record["freq"]))
+        case "timedelta":
+            return pd.TimedeltaIndex(np.array(values, f"timedelta64[{record['unit']}]"))
+        case "categorical":
+            categories = _decode_index(record["categories"])
+            return pd.Index(pd.Categorical.from_codes(values, categories, record["ordered"]))
+        case "interval":
+            return pd.IntervalIndex.from_arrays(*map(_decode_index, values), record["closed"])
+    # pandas 2 reads the dtype "str" as `object`, which is what it uses for text.
+    return pd.Index(list(map(_decode_label, values)), record["dtype"], tupleize_cols=False)
+
+
+def _encode_label(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return list(map(_encode_label, label))
+    if isinstance(label, pd.Period):
+        return {"period": [label.ordinal, label.freqstr]}
+    if isinstance(label, datetime.date | datetime.time):
+        return {type(label).__name__.lower(): label.isoformat()}
+    label = label.item() if isinstance(label, np.generic) else label
+    if label is None or label is pd.NA:
+        return None
+    if not isinstance(label, str | int | float):
+        raise ValueError(
+            f"The label {label!r}, a {type(label).__name__}, cannot be saved: give the data "
+            "labels that are text, numbers or dates, and fit again."
+        )
+    return label
+
+
+def _decode_label(label: Any) -> Any:
+    match label:
+        case list():
+            return tuple(map(_decode_label, label))
+        case {"period": [ordinal, freq]}:
+            return pd.Period(ordinal=ordinal, freq=freq)
+        case {"date": text}:
+            return datetime.date.fromisoformat(text)
+        case {"time": text}:
+            return datetime.time.fromisoformat(text)
+        case dict():
+            return pd.Timestamp(*label.values())
+    return label
+
+
+def _encode_zone(zone: Any) -> str | None:
+    if zone is None:
+        return None
+    return str(pd.DatetimeTZDtype(tz=zone)).partition(", ")[2].removesuffix("]")
+
+
+def _encode_offset(offset: Any) -> Any:
+    """The frequency's name, with whatever the name leaves out."""
+    if isinstance(offset, pd.offsets.CustomBusinessDay):
+        holidays = [str(day) for day in offset.holidays]
+        return {"n": offset.n, "weekmask": offset.weekmask, "holidays": holidays}
+    if type(offset) is pd.DateOffset:
+        return {"n": offset.n, **offset.kwds}
+    return None if offset is None else offset.freqstr
+
+
+def _decode_offset(record: Any) -> Any:
+    if isinstance(record, dict):
+        return (pd.offsets.CustomBusinessDay if "holidays" in record else pd.DateOffset)(**record)
+    return record

@@ -23,6 +23,7 @@ from cpjax.models.storage import load
 if TYPE_CHECKING:
     from cpjax import baselines, data, inference, plot
     from cpjax.montecarlo import monte_carlo, study
+    from cpjax.selection import Evaluation, Selection, evaluate, evaluate_tar, select, select_tar
 
 __version__ = "0.1.0"
 
@@ -31,10 +32,12 @@ __all__ = [
     "Average",
     "ConvergenceWarning",
     "DegeneracyWarning",
+    "Evaluation",
     "Fit",
     "FitWarning",
     "Fits",
     "IdentificationWarning",
+    "Selection",
     "SpacingWarning",
     "StationarityWarning",
     "Status",
@@ -44,6 +47,8 @@ __all__ = [
     "core",
     "data",
     "distance",
+    "evaluate",
+    "evaluate_tar",
     "fit",
     "fit_many",
     "fit_tar",
@@ -51,6 +56,8 @@ __all__ = [
     "load",
     "monte_carlo",
     "plot",
+    "select",
+    "select_tar",
     "simulate",
     "study",
 ]
@@ -60,6 +67,12 @@ _LAZY_PACKAGES = ("baselines", "data", "inference", "plot")
 _LAZY_NAMES = {
     "monte_carlo": "montecarlo",
     "study": "montecarlo",
+    "Evaluation": "selection",
+    "Selection": "selection",
+    "evaluate": "selection",
+    "evaluate_tar": "selection",
+    "select": "selection",
+    "select_tar": "selection",
 }
 
 

@@ -26,7 +26,7 @@ def distance(a: CP, b: CP) -> Any:
         return np.concatenate(wide, axis=-1)
 
     # A triangular root keeps the digits that an expansion in the Gram matrix would cancel.
-    root = join(np.asarray(a.weights)[..., None, :], -np.asarray(b.weights)[..., None, :])
+    root: Any = join(np.asarray(a.weights)[..., None, :], -np.asarray(b.weights)[..., None, :])
     for pair in zip(a.factors, b.factors, strict=True):
         root = np.linalg.qr(khatri_rao([root, join(*pair)]), mode="r")
     return np.linalg.norm(root.sum(axis=-1), axis=-1)

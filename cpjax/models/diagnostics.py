@@ -104,8 +104,9 @@ def stationarity_problems(radius: float) -> list[Problem]:
 
 def cancels(coef: CP) -> np.ndarray:
     """Whether some pair of components, or all together, are far smaller summed than apart."""
-    top = coef.weights.max(axis=-1, keepdims=True)
-    weights = coef.weights / np.where(top > 0, top, 1)
+    weights = np.where(np.isfinite(coef.weights), coef.weights, 0)
+    top = weights.max(axis=-1, keepdims=True)
+    weights = weights / np.where(top > 0, top, 1)
     weights = np.where(weights > np.sqrt(np.finfo(weights.dtype).eps), weights, 0)
     products = weights[..., :, None] * weights[..., None, :] * cosines(coef)
     squares = weights[..., :, None] ** 2 + weights[..., None, :] ** 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,10 @@ def _date_step(index: pd.DatetimeIndex) -> Any:
     months = np.diff(index.year * 12 + index.month)
     if np.ptp(months) == 0 and np.ptp(index.day) == 0 and 1 < index.day[0] < 28 and months[0] > 0:
         return pd.DateOffset(months=int(months[0]))
-    return pd.infer_freq(index)
+    with warnings.catch_warnings():
+        # pandas is changing the result from a name to an offset, and either will do.
+        warnings.filterwarnings("ignore", ".*infer_freq")
+        return pd.infer_freq(index)
 
 
 def _is_ordered_kind(index: Any) -> bool:

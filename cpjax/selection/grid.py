@@ -1,0 +1,117 @@
+"""The candidates of a selection."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpjax.models.checks import integer, non_negative
+from cpjax.models.sample import Sample
+
+_RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
+_LEVELS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+_RIDGE_SHARES = (0, 1e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 100)
+# Ranks up to each of these share a start and a compiled program.
+_TIERS = (8, 24, math.inf)
+
+
+class Candidate(NamedTuple):
+    """One setting. `lags` is 0 in a regression, and `sparsity` is hashable."""
+
+    lags: int
+    rank: int
+    ridge: float
+    sparsity: Any
+
+
+class Grid(NamedTuple):
+    """The values of each field of `Candidate`.
+
+    Attributes:
+        values: Each field's values: rising, but for sparsity, which begins at its densest.
+        given: The fields whose values the caller chose, all of which are tried.
+        ridge_unit: The ridge that halves the weight on a predictor of average variance.
+    """
+
+    values: dict[str, tuple[Any, ...]]
+    given: frozenset[str]
+    ridge_unit: float
+
+    def top_rank(self, rank: int) -> int:
+        """The highest rank in the tier of `rank`."""
+        tier = next(tier for tier in _TIERS if rank <= tier)
+        return max(other for other in self.values["rank"] if other <= tier)
+
+    def anchor_ridge(self, ridge: float) -> float:
+        """The ridge at which the start for `ridge` is searched: the least, or a substantial one.
+
+        Strong signals are found without shrinkage and weak ones with it, and a solver that begins
+        in one regime seldom finds the other's minimum.
+        """
+        ridges = self.values["ridge"]
+        if ridge < 0.015 * self.ridge_unit:
+            return ridges[0]
+        substantial = [other for other in ridges if other >= 0.015 * self.ridge_unit]
+        return min(substantial, key=lambda other: abs(math.log(2 * other / self.ridge_unit)))
+
+
+class Levels(dict):  # type: ignore[type-arg]
+    """Sparsity levels by mode name that can be part of a key."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def make_grid(
+    training: Sample,
+    lags: tuple[int, ...],
+    ranks: Any,
+    ridges: Any,
+    sparsities: Any,
+    given: set[str],
+) -> Grid:
+    """The caller's values, with defaults that suit the earliest `training` set for the rest."""
+    X = training.x.scaling.apply(training.x.values)
+    unit = float(len(X) * X.var(axis=0).mean()) or 1.0
+    shape = [mode.size for mode in training.modes]
+    # No tensor needs more components than this, and the rows cannot tell more apart.
+    most = min(math.prod(shape) // max(shape), 2 * len(X))
+    defaults = {
+        "rank": (*(rank for rank in _RANKS if rank < most), min(most, _RANKS[-1])),
+        "ridge": tuple(float(f"{share * unit:.2g}") for share in _RIDGE_SHARES),
+        "sparsity": (None, *(level for level in _LEVELS[::-1] if level < max(shape))),
+    }
+    chosen = {
+        "rank": ranks is not None and sorted(candidates(ranks, "ranks", integer)),
+        "ridge": ridges is not None and sorted(candidates(ridges, "ridges", non_negative)),
+        "sparsity": sparsities is not None and _densest_first(sparsities),
+    }
+    values = {name: tuple(dict.fromkeys(chosen[name] or defaults[name])) for name in defaults}
+    given = given | {name for name, listed in chosen.items() if listed}
+    return Grid({"lags": lags, **values}, frozenset(given), unit)
+
+
+def candidates(values: Any, name: str, check: Callable[[Any, str], Any]) -> list[Any]:
+    """One value or several as a list, each checked."""
+    several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    if not several or getattr(values, "ndim", 1) == 0:
+        return [check(values, name)]
+    checked = [check(value, f"{name}[{i}]") for i, value in enumerate(values)]
+    if not checked:
+        raise ValueError(f"{name} is empty: pass one value or more, or None for the default.")
+    return checked
+
+
+def _densest_first(sparsities: Any) -> list[Any]:
+    def hashable(sparsity: Any, name: str) -> Any:
+        if isinstance(sparsity, Mapping):
+            return Levels(sparsity)
+        if isinstance(sparsity, list | tuple | np.ndarray):
+            return tuple(np.asarray(sparsity, object).tolist())
+        return None if sparsity is None else integer(sparsity, name)
+
+    def density(sparsity: Any) -> float:
+        return math.inf if sparsity is None else sparsity if isinstance(sparsity, int) else 0
+
+    return sorted(candidates(sparsities, "sparsities", hashable), key=density, reverse=True)

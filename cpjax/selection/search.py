@@ -1,0 +1,94 @@
+"""Which candidates to try, and which to choose."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from cpjax.selection.grid import Candidate
+from cpjax.selection.trials import Trial, Trials
+
+# The most validation error, as a share of the least, that a simpler model may cost.
+_PRICE_OF_SIMPLICITY = 0.002
+_FIRST_STRIDE = {"rank": 4, "ridge": 2, "sparsity": 4}
+_ROUNDS = 2
+
+
+def search(trials: Trials) -> None:
+    """For each number of lags in turn, improve one of ridge, rank and sparsity at a time."""
+    for lags in trials.grid.values["lags"]:
+        current = _best(trials, _openings(trials, lags))
+        for turn in range(_ROUNDS):
+            before = current
+            for field in ("ridge", "rank", "sparsity"):
+                current = _improve(trials, current, field, first=turn == 0)
+            if current == before:
+                break
+        if "lags" not in trials.grid.given and choose(trials.done, paired=False).lags < lags:
+            return
+
+
+def choose(done: dict[Candidate, Trial], *, paired: bool) -> Candidate:
+    """The candidate of least score; or, if `paired`, the simplest that ties with it.
+
+    A tie is a validation error within one standard error of the least, and within a small share
+    of it: an outlier widens standard errors, and must not buy simplicity with accuracy.
+    """
+    best = min(done, key=lambda each: (done[each].score, each.rank, each.lags))
+    if not paired:
+        return best
+    least = done[best]
+    ties = [
+        candidate
+        for candidate, trial in done.items()
+        if trial.score - least.score
+        <= min(standard_error(trial, least), _PRICE_OF_SIMPLICITY * least.score)
+    ]
+    return min(ties or [best], key=lambda each: (each.rank, each.lags, done[each].score))
+
+
+def standard_error(trial: Trial, best: Trial) -> float:
+    """The standard error of the mean difference between two trials' validation errors."""
+    gaps = trial.errors - best.errors
+    return float(gaps.std(ddof=1) / np.sqrt(len(gaps))) if len(gaps) > 1 else 0.0
+
+
+def _openings(trials: Trials, lags: int) -> list[Candidate]:
+    """A few low ranks, with little shrinkage and with much."""
+    grid = trials.grid
+    low = [r for r in grid.values["rank"] if r <= grid.top_rank(grid.values["rank"][0])]
+    ranks = low[::-1][::3]
+    ridges = [grid.anchor_ridge(ridge) for ridge in grid.values["ridge"]]
+    sparsities = grid.values["sparsity"]
+    # Where a dense fit is hopeless, it says nothing of the rank and ridge that a sparse one needs.
+    opening = [0] if trials.dense_start_serves(lags) else [0, 2 * len(sparsities) // 3]
+    settings = itertools.product(ranks, ridges, [sparsities[i] for i in opening])
+    return [Candidate(lags, *setting) for setting in settings]
+
+
+def _improve(trials: Trials, current: Candidate, field: str, first: bool) -> Candidate:
+    """Try all of a caller's values for `field`, or walk the default ones in shrinking strides."""
+    grid, values = trials.grid, trials.grid.values[field]
+
+    def best_of(positions: Iterable[int]) -> Candidate:
+        return _best(
+            trials, [current, *(current._replace(**{field: values[i]}) for i in positions)]
+        )
+
+    if field in grid.given:
+        return best_of(range(len(values)))
+    stride = _FIRST_STRIDE[field] if first else 1
+    while stride:
+        here, last = values.index(getattr(current, field)), len(values) - 1
+        if field == "rank" and current.rank < grid.top_rank(current.rank):
+            # The next tier costs a start and a compilation, so only its neighbour opens it.
+            last = values.index(grid.top_rank(current.rank))
+        best = best_of([max(here - stride, 0), min(here + stride, last)])
+        stride = stride // 2 if best == current else stride
+        current = best
+    return current
+
+
+def _best(trials: Trials, candidates: list[Candidate]) -> Candidate:
+    trials.run(candidates)
+    return min(candidates, key=lambda each: (trials.done[each].score, each.rank))

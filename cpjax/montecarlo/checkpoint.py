@@ -5,7 +5,6 @@ outputs), the `setup` that wrote it, and a `fingerprints` entry for each program
 `done`, `(cells, replications)`, and `output_0`, `output_1`, ... in the order of their names.
 """
 
-import importlib.metadata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+import cpjax
 from cpjax.models.archive import FilePath, damaged, read_archive, write_archive
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Outputs, Program
@@ -79,7 +79,7 @@ def load(path: FilePath, programs: Sequence[Program], grid: Grid) -> list[Chunk]
                     replay[cell, stored[cell].indices[:_REPLAYS]] = True
     fresh = Store(programs[0].outputs, *replay.shape)
     fresh.add(run_chunks(programs, grid, replay))
-    for cell in np.flatnonzero(replay.any(axis=1)):
+    for cell in np.flatnonzero(replay.any(axis=1)).tolist():
         old = {name: values[:_REPLAYS] for name, values in stored[cell].outputs.items()}
         new = {name: values[cell, replay[cell]] for name, values in fresh.values.items()}
         if changed := _changed(old, new, same_setup):
@@ -106,12 +106,8 @@ def _changed(old: Outputs, new: Outputs, same_setup: bool) -> list[str]:
 
 def _setup(program: Program) -> dict[str, Any]:
     """What can change a replication's rounding without changing its meaning."""
-    try:
-        release = importlib.metadata.version("cpjax")
-    except importlib.metadata.PackageNotFoundError:
-        release = "unknown"
     return {
-        "cpjax": release,
+        "cpjax": cpjax.__version__,
         "jax": jax.__version__,
         "device": program.plan.devices[0].device_kind,
         "batch": program.size if program.plan.vectorize else None,

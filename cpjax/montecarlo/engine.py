@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import numbers
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -15,6 +14,7 @@ from numpy.typing import DTypeLike
 from tqdm import tqdm
 
 from cpjax.models.archive import FilePath
+from cpjax.models.checks import flag, integer, non_negative
 from cpjax.montecarlo import checkpoint as checkpoints
 from cpjax.montecarlo import hosts
 from cpjax.montecarlo.grid import Grid, Settings
@@ -101,8 +101,7 @@ def study(
     """
     if not callable(replicate):
         raise ValueError(f"replicate is a {type(replicate).__name__}: pass a function of a key.")
-    if not (isinstance(save_every, numbers.Real) and save_every >= 0):
-        raise ValueError(f"save_every is {save_every!r}: pass a number of seconds, 0 or more.")
+    save_every = non_negative(save_every, "save_every")
     grid = Grid(static, traced)
     plan = _plan(replications, seed, dtype, vectorize, memory, chunk_size, workers, devices)
     programs = [Program(replicate, fixed, grid.traced[0], plan) for fixed in grid.static]
@@ -196,26 +195,18 @@ def _plan(
         raise ValueError(f"dtype is {dtype!r}: pass 'float64' or 'float32'.")
     if memory is None:
         memory = (local[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_MEMORY) / 2
-    if not (isinstance(memory, numbers.Real) and 1 <= memory < np.inf):
-        raise ValueError(f"memory is {memory!r}: pass a number of bytes, such as 4e9.")
+    if integer(seed, "seed", 0) >= 2**32:
+        raise ValueError(f"seed is {seed}: pass an integer below 2**32.")
     if workers is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         workers = max(1, (cores or 1) // len(local)) if on_cpu else 1
     return Plan(
-        seed=_whole("seed", seed, least=0),
-        replications=_whole("replications", replications),
+        seed=int(seed),
+        replications=integer(replications, "replications"),
         x64=np.dtype(dtype) == np.float64,
         devices=local,
-        vectorize=not on_cpu if vectorize is None else bool(vectorize),
-        workers=_whole("workers", workers),
-        memory=int(memory),
-        chunk_size=None if chunk_size is None else _whole("chunk_size", chunk_size),
+        vectorize=not on_cpu if vectorize is None else flag(vectorize, "vectorize"),
+        workers=integer(workers, "workers"),
+        memory=int(non_negative(memory, "memory")),
+        chunk_size=None if chunk_size is None else integer(chunk_size, "chunk_size"),
     )
-
-
-def _whole(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not (
-        isinstance(value, int | np.integer) and least <= value < 2**32
-    ):
-        raise ValueError(f"{name} is {value!r}: pass an integer from {least} to 2**32 - 1.")
-    return int(value)

@@ -1,6 +1,5 @@
 """Finished replications: their store, their labels and their summary."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from cpjax.core import Status
+from cpjax.models.diagnostics import warn
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.scheduler import Chunk
 
@@ -72,12 +72,11 @@ def to_dataset(store: Store, grid: Grid, replications: int, axes: Dims) -> xr.Da
     runs = xr.Dataset(variables, coords)
     unconverged = int(_unconverged(runs).sum())
     if failed.any() or unconverged:
-        warnings.warn(
+        warn(
+            RuntimeWarning,
             f"Of {failed.size} replications, {failed.sum()} failed (an output is not finite) and "
             f"{unconverged} did not converge. All are kept: `runs.failed` marks the failures, "
             "and `summarize(runs)` counts both by cell.",
-            RuntimeWarning,
-            stacklevel=3,
         )
     return runs
 

@@ -1,0 +1,31 @@
+"""The baselines as pure JAX functions, for use inside a replication.
+
+Each takes `X` of shape `(T, q...)` and `Y` of shape `(T, p...)`, and returns an `Estimate`. For
+an autoregression, pass `*core.lagged(Y, lags)`. As in `core.fit`, `intercept` says whether to fit
+one and `rows` is a boolean mask of the rows to use. Penalties are traced, and nothing is tuned.
+"""
+
+from cpjax.baselines.pure.coefficients import (
+    DenseCoef,
+    Estimate,
+    FactoredCoef,
+    SeriesCoef,
+    TuckerCoef,
+)
+from cpjax.baselines.pure.least_squares import low_rank, mean, per_series, ridge
+from cpjax.baselines.pure.proximal import lasso
+from cpjax.baselines.pure.subspaces import tucker
+
+__all__ = [
+    "DenseCoef",
+    "Estimate",
+    "FactoredCoef",
+    "SeriesCoef",
+    "TuckerCoef",
+    "lasso",
+    "low_rank",
+    "mean",
+    "per_series",
+    "ridge",
+    "tucker",
+]

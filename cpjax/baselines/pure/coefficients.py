@@ -1,0 +1,154 @@
+"""The baselines' coefficients. Their methods take JAX's arrays or NumPy's, and keep the kind."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpjax.core.cp import CP
+from cpjax.core.precision import full_precision
+
+
+class DenseCoef(NamedTuple):
+    """A coefficient with no structure.
+
+    Attributes:
+        tensor: Shape `(p..., q...)`.
+    """
+
+    tensor: Any
+
+    @full_precision
+    def apply(self, X: Any) -> Any:
+        """`<B, X_t>` for every row, shape `(T, p...)`."""
+        flat = flatten(X)
+        fitted = flat @ self.tensor.reshape(-1, flat.shape[1]).T
+        return fitted.reshape(len(X), *self.tensor.shape[: 1 - X.ndim])
+
+    def to_dense(self) -> Any:
+        """The tensor."""
+        return self.tensor
+
+
+class FactoredCoef(NamedTuple):
+    """A coefficient whose matrix is `left @ right.T`.
+
+    Attributes:
+        left: Shape `(p..., k)`.
+        right: Shape `(q..., k)`.
+    """
+
+    left: Any
+    right: Any
+
+    @full_precision
+    def apply(self, X: Any) -> Any:
+        """`<B, X_t>` for every row, shape `(T, p...)`."""
+        fitted = flatten(X) @ _columns(self.right) @ _columns(self.left).T
+        return fitted.reshape(len(X), *self.left.shape[:-1])
+
+    @full_precision
+    def to_dense(self) -> Any:
+        """The tensor, shape `(p..., q...)`."""
+        matrix = _columns(self.left) @ _columns(self.right).T
+        return matrix.reshape(self.left.shape[:-1] + self.right.shape[:-1])
+
+
+class SeriesCoef(NamedTuple):
+    """A coefficient through which each series sees its own predictors alone.
+
+    Attributes:
+        slopes: Shape `(p..., L)`.
+    """
+
+    slopes: Any
+
+    def apply(self, X: Any) -> Any:
+        """`<B, X_t>` for every row, shape `(T, p...)`."""
+        return (X.reshape(len(X), *self.slopes.shape) * self.slopes[None]).sum(axis=-1)
+
+    def to_dense(self) -> Any:
+        """The tensor, shape `(p..., p...)`, with a last mode if there is more than one lag."""
+        *shape, lags = self.slopes.shape
+        own = np.eye(math.prod(shape), dtype=bool)[:, :, None]
+        dense = _columns(self.slopes)[None] * own
+        return dense.reshape((*shape, *shape, lags) if lags > 1 else (*shape, *shape))
+
+
+class TuckerCoef(NamedTuple):
+    """`B = core x_1 factors[0] ... x_N factors[-1]`.
+
+    Attributes:
+        core: Shape `(r_1, ..., r_N)`.
+        factors: One `(dim, r_d)` matrix per mode, with orthonormal columns.
+    """
+
+    core: Any
+    factors: tuple[Any, ...]
+
+    @full_precision
+    def apply(self, X: Any) -> Any:
+        """`<B, X_t>` for every row, shape `(T, p...)`."""
+        fitted = DenseCoef(self.core).apply(multiply(X, self.factors[1 - X.ndim :]))
+        return multiply(fitted, [factor.T for factor in self.factors[: 1 - X.ndim]])
+
+    @full_precision
+    def to_dense(self) -> Any:
+        """The tensor, shape `(p..., q...)`."""
+        return multiply(self.core[None], [factor.T for factor in self.factors])[0]
+
+    @full_precision
+    def distance(self, other: CP) -> Any:
+        """The Frobenius distance to a CP tensor, without forming either."""
+        inside = tuple(u.T @ a for u, a in zip(self.factors, other.factors, strict=True))
+        squared = ((self.core - CP(other.weights, inside).to_dense()) ** 2).sum()
+        # What lies outside the Tucker subspaces is a sum of orthogonal parts, by the first mode
+        # in which it does. Summing those avoids the cancellation in |other|^2 - |inside|^2.
+        for mode, (u, a) in enumerate(zip(self.factors, other.factors, strict=True)):
+            part = [*inside[:mode], a - u @ inside[mode], *other.factors[mode + 1 :]]
+            squared += other.weights @ math.prod(f.T @ f for f in part) @ other.weights
+        return abs(squared) ** 0.5
+
+
+Coef = DenseCoef | FactoredCoef | SeriesCoef | TuckerCoef
+
+
+class Estimate(NamedTuple):
+    """A baseline's result.
+
+    Attributes:
+        coef: The coefficient, with the methods `apply(X)` and `to_dense()`.
+        intercept: Shaped like one response.
+        loss: The objective that the estimator minimises.
+        steps: How many iterations ran; 0 for a closed form.
+        converged: Whether the tolerance was met, with a finite loss.
+    """
+
+    coef: Coef
+    intercept: Any
+    loss: Any
+    steps: Any
+    converged: Any
+
+    def predict(self, X: Any) -> Any:
+        """The predicted response for every row of `X`."""
+        return self.coef.apply(X) + self.intercept[None]
+
+
+def multiply(data: Any, factors: Sequence[Any]) -> Any:
+    """Contract every mode of `data`, `(T, dims...)`, with its `(dim, r)` factor."""
+    shape = (len(data), *(factor.shape[1] for factor in factors))
+    # From the last mode to the first, each step is one matrix product and needs no transpose.
+    for factor in reversed(factors):
+        data = factor.T @ data.reshape(-1, len(factor)).T
+    return data.reshape(-1, shape[0]).T.reshape(shape)
+
+
+def flatten(data: Any) -> Any:
+    """One row per period."""
+    return data.reshape(len(data), -1)
+
+
+def _columns(factor: Any) -> Any:
+    return factor.reshape(-1, factor.shape[-1])

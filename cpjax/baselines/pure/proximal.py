@@ -1,0 +1,75 @@
+"""The Lasso on vectorised data, by proximal gradient descent (Beck and Teboulle, 2009)."""
+
+import functools
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from cpjax.baselines.pure.centring import centre
+from cpjax.baselines.pure.coefficients import DenseCoef, Estimate, flatten
+from cpjax.core.precision import full_precision
+
+
+@functools.partial(jax.jit, static_argnames="method")
+@full_precision
+def lasso(
+    X: Array,
+    Y: Array,
+    penalty: ArrayLike,
+    *,
+    method: Literal["fista", "ista"] = "fista",
+    init: DenseCoef | None = None,
+    intercept: ArrayLike = True,
+    rows: Array | None = None,
+    tol: ArrayLike = 1e-3,
+    max_steps: Array | int = 10_000,
+) -> Estimate:
+    """Minimise `sum_t |Y_t - c - <B, X_t>|^2 / (2 T) + penalty * |B|_1`, as scikit-learn does.
+
+    Args:
+        X: Shape `(T, q...)`.
+        Y: Shape `(T, p...)`.
+        penalty: Above 0.
+        method: `"ista"` as in the paper, or `"fista"`, which adds momentum and restarts it for a
+            response whenever it points uphill.
+        init: A warm start. Zero by default.
+        intercept: Whether to fit `c`.
+        rows: A boolean mask of the rows to use.
+        tol: Stop once the optimality conditions hold to this share of the penalty.
+        max_steps: The most iterations.
+    """
+    if method not in ("fista", "ista"):
+        raise ValueError(f'method is {method!r}: pass "fista" or "ista".')
+    data = centre(X, Y, intercept, rows)
+    x, y = (flatten(part) / jnp.sqrt(data.rows) for part in (data.X, data.Y))
+    T, q = x.shape
+    gram = x.T @ x if q <= 2 * T else x @ x.T
+    curvature = jnp.linalg.eigvalsh(gram)[-1]
+    rate = 1 / jnp.where(curvature > 0, curvature, 1)
+    threshold, cross = jnp.asarray(penalty, x.dtype) * rate, y.T @ x
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        B, ahead, age, _, steps = state
+        gradient = ahead @ gram - cross if q <= 2 * T else (ahead @ x.T - y.T) @ x
+        moved = ahead - rate * gradient
+        new = moved - jnp.clip(moved, -threshold, threshold)
+        violation = jnp.max(jnp.abs(new - ahead))
+        if method == "ista":
+            return None, new, age, violation, steps + 1
+        uphill = jnp.sum((ahead - new) * (new - B), axis=1, keepdims=True) > 0
+        age = jnp.where(uphill, 0, age + 1)
+        return new, new + age / (age + 3) * (new - B), age, violation, steps + 1
+
+    start = jnp.zeros_like(cross) if init is None else init.tensor.reshape(-1, q).astype(x.dtype)
+    age, unknown = jnp.zeros_like(cross[:, :1]), jnp.full((), jnp.inf, x.dtype)
+    B, ahead, _, violation, steps = jax.lax.while_loop(
+        lambda state: (state[3] > tol * threshold) & (state[4] < max_steps),
+        step,
+        (None if method == "ista" else start, start, age, unknown, 0),
+    )
+    coef = DenseCoef((ahead if B is None else B).reshape(Y.shape[1:] + X.shape[1:]))
+    loss = data.squared_error(coef) / (2 * data.rows) + penalty * jnp.sum(jnp.abs(coef.tensor))
+    return data.estimate(coef, loss, steps, violation <= tol * threshold)

@@ -14,6 +14,7 @@ from theory.rates import (
     tar_error_rate,
     tucker_rate,
 )
+from theory.report import Diagnosis, diagnose
 from theory.sharp import (
     ExpectedError,
     expected_error,
@@ -40,6 +41,7 @@ from theory.stationarity import (
 from theory.uniqueness import Identifiability, identifiability
 
 __all__ = [
+    "Diagnosis",
     "ExpectedError",
     "FittedConstant",
     "Identifiability",
@@ -50,6 +52,7 @@ __all__ = [
     "ar_kappas",
     "companion_eigenvalues",
     "companion_matrix",
+    "diagnose",
     "error_rate",
     "expected_error",
     "expected_tar_error",

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cpjax.core import sandwich, tar
 from cpjax.core.covariance import NoiseCov, eigenvalue_range, weighted_gram
@@ -191,5 +190,6 @@ def _unit_error(
     meat = sandwich.meat(parts, weighted_gram(noise_cov, response))
     squared = jnp.sum(gram(sandwich.tangents(units, free)) * sandwich.covariance(parts, meat))
     errors = jnp.stack([squared, jnp.sum(parts.inverse * meat)])
-    parameters: Array = 1 + sum(jnp.trace(projector[0]) for projector in free[order:])
-    return UnitError(*jnp.where(valid & (squared >= 0), errors, jnp.nan), jnp.round(parameters))
+    errors = jnp.where(valid & (squared >= 0), errors, jnp.nan)
+    parameters = 1 + sum(jnp.trace(projector[0]) for projector in free[order:])
+    return UnitError(errors[0], errors[1], jnp.round(parameters))

@@ -63,7 +63,7 @@ def _kruskal_rank(factor: Array) -> Array:
     rank = factor.shape[1]
     subsets = (np.arange(1, 2**rank)[:, None] >> np.arange(rank)) & 1
     root = jnp.linalg.qr(factor, mode="r")
-    independent = jax.vmap(_independent, (None, 0))(root, subsets.astype(factor.dtype))
+    independent = jax.vmap(_independent, (None, 0))(root, jnp.asarray(subsets, factor.dtype))
     return jnp.min(jnp.where(independent, rank, subsets.sum(axis=1) - 1))
 
 

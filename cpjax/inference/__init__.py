@@ -1,0 +1,30 @@
+"""Uncertainty and dynamics of a fitted model. Each function is also a method of the fit."""
+
+from cpjax.inference.errors import (
+    Parameters,
+    confidence_intervals,
+    interaction_interval,
+    standard_errors,
+)
+from cpjax.inference.forecasts import forecast_covariance, forecast_interval, simulate_paths
+from cpjax.inference.impulses import impulse_response, variance_decomposition
+from cpjax.inference.noise import noise_covariance
+from cpjax.inference.resampling import Bootstrap, bootstrap
+from cpjax.inference.whiteness import Whiteness, whiteness_test
+
+__all__ = [
+    "Bootstrap",
+    "Parameters",
+    "Whiteness",
+    "bootstrap",
+    "confidence_intervals",
+    "forecast_covariance",
+    "forecast_interval",
+    "impulse_response",
+    "interaction_interval",
+    "noise_covariance",
+    "simulate_paths",
+    "standard_errors",
+    "variance_decomposition",
+    "whiteness_test",
+]

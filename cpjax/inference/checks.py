@@ -1,0 +1,73 @@
+"""What a fit must be for inference to mean anything."""
+
+from contextlib import AbstractContextManager
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+
+from cpjax.models.checks import non_negative
+from cpjax.models.diagnostics import DegeneracyWarning, IdentificationWarning, StationarityWarning
+from cpjax.models.results import Fit
+
+
+def double_precision() -> AbstractContextManager[Any]:
+    """Float64 wherever the device has it, whatever the fit was computed in."""
+    return jax.enable_x64(jax.default_backend() != "tpu")
+
+
+def tail(level: float) -> float:
+    """The probability on each side of an interval."""
+    if not 0 < non_negative(level, "level") < 1:
+        raise ValueError(f"level is {level}: pass a probability between 0 and 1, such as 0.95.")
+    return (1 - float(level)) / 2
+
+
+def critical_value(level: float) -> float:
+    """The half-width of a normal interval, in standard errors."""
+    return -NormalDist().inv_cdf(tail(level))
+
+
+def choice(value: Any, name: str, allowed: tuple[str, ...]) -> None:
+    """Refuse anything but one of these strings."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} is {value!r}: pass one of {list(allowed)}.")
+
+
+def require_sound(fit: Fit) -> None:
+    """Refuse a fit whose coefficient is not identified, or not stationary."""
+    if not isinstance(fit, Fit):
+        raise ValueError(f"fit is a {type(fit).__name__}: pass the result of fit or fit_tar.")
+    _refuse(fit, IdentificationWarning, StationarityWarning)
+
+
+def require_dynamics(fit: Fit) -> None:
+    """Refuse anything but a sound autoregression."""
+    require_sound(fit)
+    if not fit._sample.lags:
+        raise ValueError("fit is a regression, which has no dynamics: pass the result of fit_tar.")
+
+
+def require_components(fit: Fit) -> None:
+    """Refuse a fit whose weights and loadings are plainly not identified."""
+    require_sound(fit)
+    _refuse(fit, DegeneracyWarning)
+    weights = fit.coef.weights
+    if np.any(dead := weights <= weights.max() * np.finfo(weights.dtype).eps ** 0.75):
+        raise ValueError(
+            f"The fit is not identified: component {dead.argmax()} has no weight. Lower the rank."
+        )
+    levels = fit.sparsity or fit.coef.shape
+    dense = all(s in (None, dim) for s, dim in zip(levels, fit.coef.shape, strict=True))
+    if fit.rank > 1 and dense and sum(dim > 1 for dim in fit.coef.shape) <= 2:
+        raise ValueError(
+            "The loadings are not identified: the coefficient is a matrix, whose components can "
+            "be rotated into each other. Use rank 1, sparsity, or a further mode such as lags."
+        )
+
+
+def _refuse(fit: Fit, *categories: type[Warning]) -> None:
+    for problem in fit._problems():
+        if problem.category in categories:
+            raise ValueError(problem.message)

@@ -1,0 +1,203 @@
+"""Standard errors and intervals of weights, loadings and interactions, from the sandwich."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpjax.core import CP, sandwich
+from cpjax.core.cp import gram, normalize
+from cpjax.core.precision import full_precision
+from cpjax.inference.checks import critical_value, double_precision, require_components
+from cpjax.models.checks import flag
+from cpjax.models.engine import padded_length
+from cpjax.models.lazy import xr
+from cpjax.models.results import Fit
+
+CHEAP_COORDINATES = 1000
+
+
+class Parameters(NamedTuple):
+    """One number for each parameter of a coefficient: its standard error, or a limit.
+
+    Attributes:
+        weights: Shaped like `coef.weights`.
+        factors: Shaped like `coef.factors`.
+        loadings: The same as `factors`, labelled like a fit's `loadings`.
+    """
+
+    weights: np.ndarray
+    factors: tuple[np.ndarray, ...]
+    loadings: dict[str, xr.DataArray]
+
+
+def standard_errors(fit: Fit, *, robust: bool = False) -> Parameters:
+    """The first-order standard errors of the weights and the unit loadings.
+
+    The noise may be correlated across series in any way, but not over time. The errors take the
+    rank as given. A sparse fit's take its support as given too, and are 0 outside it. A ridge
+    fit's describe its spread around its own shrunken mean, and leave the bias out.
+
+    Args:
+        fit: A fitted model, with up to 6,000 weights and loadings.
+        robust: Whether to allow the noise's covariance to change over time (White's estimator).
+
+    Raises:
+        ValueError: If the fit is not identified, or not stationary.
+    """
+    deviations = _deviations(component_covariances(fit, robust))
+    weights, *factors = np.split(deviations.T, _starts(fit.coef))
+    return parameters(fit, CP(weights[0], tuple(factors)))
+
+
+def confidence_intervals(
+    fit: Fit, *, level: float = 0.95, robust: bool = False
+) -> tuple[Parameters, Parameters]:
+    """The lower and the upper limits of normal intervals, from `standard_errors`."""
+    width, errors = critical_value(level), CP(*standard_errors(fit, robust=robust)[:2])
+    lower = jax.tree.map(lambda value, error: value - width * error, fit.coef, errors)
+    upper = jax.tree.map(lambda value, error: value + width * error, fit.coef, errors)
+    return parameters(fit, lower), parameters(fit, upper)
+
+
+def interaction_interval(
+    fit: Fit,
+    mode_a: str | int,
+    mode_b: str | int,
+    component: int = 0,
+    *,
+    level: float = 0.95,
+    robust: bool = False,
+) -> xr.Dataset:
+    """The entries of `fit.interaction(mode_a, mode_b, component)`, with their uncertainty.
+
+    Returns:
+        `estimate`, `standard_error`, `lower`, `upper`, and `significant`, which is true where the
+        interval excludes zero. Each entry is tested alone.
+
+    Raises:
+        ValueError: As `standard_errors` does.
+    """
+    width, covariances = critical_value(level), component_covariances(fit, robust)
+    a, b, component = fit._interaction_indices(mode_a, mode_b, component)
+    cov, starts = covariances[component], _starts(fit.coef)
+    rows, columns = (slice(starts[d], starts[d] + fit.coef.shape[d]) for d in (a, b))
+    left, right = (fit.coef.factors[d][:, component] for d in (a, b))
+    variance = (
+        np.outer(np.diag(cov)[rows], right**2)
+        + np.outer(left**2, np.diag(cov)[columns])
+        + 2 * np.outer(left, right) * cov[rows, columns]
+    )
+    estimate, error = fit.interaction(a, b, component), np.sqrt(np.maximum(variance, 0))
+    return interval_table(
+        estimate, error, estimate - width * error, estimate + width * error, level
+    )
+
+
+def weight_errors(fit: Fit) -> tuple[np.ndarray | None, str]:
+    """For a summary: the weights' standard errors, or why it has none."""
+    try:
+        require_components(fit)
+        if sandwich.coordinates(fit.coef) > CHEAP_COORDINATES:
+            cure = "standard_errors()" if _fits_in_memory(fit) else "bootstrap()"
+            return None, f"The model is too large to compute them here: call {cure}."
+        return _deviations(component_covariances(fit, False))[:, 0], ""
+    except ValueError as reason:
+        warned = any(problem.message == str(reason) for problem in fit._problems())
+        return None, "See the warning below." if warned else str(reason)
+
+
+def parameters(fit: Fit, values: CP) -> Parameters:
+    """`values`, with the fit's labels."""
+    return Parameters(values.weights, values.factors, fit._label_factors(values.factors))
+
+
+def interval_table(
+    estimate: xr.DataArray, error: Any, lower: Any, upper: Any, level: float
+) -> xr.Dataset:
+    """An estimate and its uncertainty, all with the estimate's labels."""
+    columns = {"standard_error": error, "lower": lower, "upper": upper}
+    columns["significant"] = (lower > 0) | (upper < 0)
+    labelled = {name: estimate.copy(data=np.asarray(values)) for name, values in columns.items()}
+    return xr.Dataset({"estimate": estimate, **labelled}, attrs={"level": level})
+
+
+def component_covariances(fit: Fit, robust: bool) -> np.ndarray:
+    """For each component, the covariance of its weight and its loadings, in that order."""
+    require_components(fit)
+    if not _fits_in_memory(fit):
+        raise ValueError(
+            f"The fit has {sandwich.coordinates(fit.coef)} weights and loadings, above the limit "
+            f"of {sandwich.MAX_COORDINATES} for standard errors: use its bootstrap()."
+        )
+    X, residuals, intercept = fit._sample.design()[0], fit._residuals(), fit._options.intercept
+    if intercept:
+        X = X - X[0]  # This leaves a constant series exactly zero.
+        X -= X.mean(axis=0)
+    spare = padded_length(len(X)) - len(X)
+    data = [np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for x in (X, residuals)]
+    coef = jax.tree.map(lambda part: np.asarray(part, np.float64), fit.coef)
+    with double_precision():
+        found = _covariances(
+            coef, *data, float(len(X) - intercept), fit.sparsity, fit.ridge, flag(robust, "robust")
+        )
+        blocks, informative, distinct = jax.device_get(found)
+    if not informative:
+        raise ValueError(
+            "The fit is not identified: the predictors do not vary in every direction of a "
+            "loading. Drop constant or duplicate series, or pass a ridge above 0."
+        )
+    if not (distinct and np.isfinite(blocks).all()):
+        raise ValueError(
+            "The fit is not identified: a change in one component can be undone by the others. "
+            "Lower the rank."
+        )
+    return blocks
+
+
+@functools.partial(jax.jit, static_argnames="robust")
+@full_precision
+def _covariances(
+    coef: CP, X: Array, residuals: Array, rows: Array, levels: Any, ridge: Array, robust: bool
+) -> tuple[Array, Array, Array]:
+    order, rank = residuals.ndim - 1, coef.rank
+    coef = coef._replace(factors=tuple(normalize(factor)[0] for factor in coef.factors))
+    free = sandwich.projectors(coef, levels)
+    response = sandwich.response_tangents(coef, free, order)
+    scores = sandwich.contract(X, sandwich.tangents(coef.factors[order:], free[order:]))
+    parts = sandwich.sandwich(scores, gram(response), free[order:], ridge)
+
+    # Along its own response pattern, a component's residuals lose a degree of freedom for each
+    # predictor parameter. Across that pattern they lose only one, to the factor series.
+    leverage = jnp.sum(parts.scores**2, axis=0)
+    noise = sandwich.contract(residuals if order else residuals[:, None], response)
+    lost = jnp.broadcast_to(leverage[:, :1], (rank, noise.shape[1] // rank))
+    noise /= jnp.sqrt(rows - lost.at[:, 0].set(leverage.sum(axis=1))).reshape(1, -1)
+    if robust:
+        meat = rows * sandwich.robust_meat(parts, noise)
+    else:
+        meat = sandwich.meat(parts, noise.T @ noise)
+
+    width = 1 + sum(coef.shape)
+    blocks = jnp.einsum("rirj->rij", sandwich.covariance(parts, meat).reshape([rank, width] * 2))
+    # The sandwich's coordinates are the weight times a loading's change.
+    units = jnp.where(np.arange(width)[None] > 0, 1 / coef.weights[:, None], 1)
+    return blocks * units[:, :, None] * units[:, None], parts.informative, parts.distinct
+
+
+def _fits_in_memory(fit: Fit) -> bool:
+    return sandwich.coordinates(fit.coef) <= sandwich.MAX_COORDINATES
+
+
+def _deviations(covariances: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(np.einsum("rii->ri", covariances), 0))
+
+
+def _starts(coef: CP) -> np.ndarray:
+    """Where each mode's loading starts among a component's coordinates."""
+    return np.cumsum([1, *coef.shape[:-1]])

@@ -1,0 +1,106 @@
+"""The uncertainty of an autoregression's forecasts, given its coefficient."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cpjax.inference.checks import critical_value, require_dynamics
+from cpjax.inference.dynamics import Dynamics
+from cpjax.inference.noise import estimate_noise, flat
+from cpjax.models.checks import integer
+from cpjax.models.labels import Axis, counted, data_array
+from cpjax.models.lazy import xr
+from cpjax.models.results import TARFit
+from cpjax.models.sample import Sample
+
+
+def forecast_interval(
+    fit: TARFit, steps: int = 1, level: float = 0.95, *, history: Any = None, noise: str = "full"
+) -> tuple[Any, Any]:
+    """Normal intervals for each series in each of the next `steps` periods.
+
+    They count future noise. `Bootstrap.forecast_interval` counts the estimate's error too.
+
+    Args:
+        fit: A fitted autoregression.
+        steps: The horizon.
+        level: The probability of each interval.
+        history: A series to continue, as in `forecast`.
+        noise: A form of `noise_covariance`. Only the variances of the series and of the `R`
+            factors count here, so `"full"` serves even with more series than rows.
+
+    Returns:
+        The lower and the upper limits, each in the form of `fit.forecast(steps)`.
+
+    Raises:
+        ValueError: If the fit is not identified, or not stationary.
+    """
+    require_dynamics(fit)
+    width, (centre, time) = critical_value(level), point_forecast(fit, steps, history)
+    margin = width * np.sqrt(Dynamics(fit.coef).error_variances(estimate_noise(fit, noise), steps))
+    responses = fit._sample.responses
+    return responses(centre - margin, time), responses(centre + margin, time)
+
+
+def forecast_covariance(fit: TARFit, steps: int = 1, *, noise: str = "full") -> np.ndarray:
+    """The dense covariances of the forecast errors, `(steps, p_y, p_y)`, in the units of `Y`.
+
+    Series are in row-major order, and `noise` is a form of `noise_covariance`.
+    """
+    require_dynamics(fit)
+    dynamics, estimate = Dynamics(fit.coef), estimate_noise(fit, noise)
+    added = dynamics.signal_covariances(estimate, integer(steps, "steps"))
+    one_step = flat(estimate.times(np.eye(len(dynamics.A)).reshape(-1, *dynamics.shape)))
+    scale = np.ravel(fit._sample.y.scaling.scale)
+    return (one_step + dynamics.A @ added @ dynamics.A.T) * np.outer(scale, scale)
+
+
+def simulate_paths(
+    fit: TARFit,
+    steps: int,
+    paths: int = 100,
+    *,
+    seed: int = 0,
+    history: Any = None,
+    noise: str = "full",
+) -> xr.DataArray:
+    """Possible futures, with Gaussian noise, for the intervals of sums, ratios or maxima.
+
+    Args:
+        fit: A fitted autoregression.
+        steps: The horizon.
+        paths: How many to draw.
+        seed: The same seed gives the same paths.
+        history: A series to continue, as in `forecast`.
+        noise: A form of `noise_covariance`.
+
+    Returns:
+        An array over `path`, time and the modes, in the units of `Y`.
+    """
+    require_dynamics(fit)
+    (centre, time), sample = point_forecast(fit, steps, history), fit._sample
+    rng, paths = np.random.default_rng(integer(seed, "seed", 0)), integer(paths, "paths")
+    shocks = estimate_noise(fit, noise).draw(rng, paths * steps).reshape(paths, *centre.shape)
+    values = centre + Dynamics(fit.coef).spread(shocks.swapaxes(0, 1)).swapaxes(0, 1)
+    time = time.renamed(time.name or sample.y.labels.time.name or "time")
+    return labelled(sample, sample.y.scaling.undo(values), counted("path", paths), time)
+
+
+def point_forecast(fit: TARFit, steps: int, history: Any) -> tuple[np.ndarray, Axis]:
+    """The forecasts in model units, and their times."""
+    recent, time = fit._sample.origin(steps, history)
+    drift = np.broadcast_to(fit.intercept, (time.size, *recent.shape[1:]))
+    return Dynamics(fit.coef).continued(recent, drift), time
+
+
+def labelled(sample: Sample, values: np.ndarray, *leading: Axis) -> xr.DataArray:
+    """`values` over the `leading` axes and then the modes of `Y`."""
+    axes = [*leading, *sample.modes[: len(sample.y.labels.modes)]]
+    if len({axis.name for axis in axes}) < len(axes):
+        raise ValueError(
+            f"The result has the dimensions {[axis.name for axis in axes]}: rename the mode of Y "
+            "whose name repeats."
+        )
+    return data_array(values.reshape([axis.size for axis in axes]), axes)

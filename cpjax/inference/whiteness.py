@@ -1,0 +1,92 @@
+"""A test for autocorrelation in the residuals, for any number of series."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpjax.core import Estimate
+from cpjax.core.precision import full_precision
+from cpjax.inference.checks import choice, double_precision, require_sound
+from cpjax.inference.refits import refit
+from cpjax.models.checks import integer
+from cpjax.models.results import Fit
+
+
+class Whiteness(NamedTuple):
+    """The result of `whiteness_test`.
+
+    Attributes:
+        statistic: An estimate of the summed squares of all residual auto- and cross-correlations
+            up to the lag. It has their sampling noise taken out, and so can be negative.
+        pvalue: The share of draws, counting the data as one, with a statistic at least as large.
+    """
+
+    statistic: float
+    pvalue: float
+
+
+def whiteness_test(
+    fit: Fit, lags: int = 3, *, draws: int = 199, method: str = "permutation", seed: int = 0
+) -> Whiteness:
+    """Test that the noise is uncorrelated over time. A small p-value suggests a missing lag.
+
+    A portmanteau test inverts the noise's covariance, which needs more rows than series. This one
+    standardises each series alone, and takes its null distribution from refits to data rebuilt
+    from the fit, so the estimation of the model is accounted for.
+
+    Args:
+        fit: A fitted model.
+        lags: The longest lag at which to look for correlation.
+        draws: The number of refits. The p-value is at least `1 / (draws + 1)`.
+        method: `"permutation"` shuffles the residuals' rows, for noise of constant covariance.
+            `"wild"` flips their signs, which allows for changing volatility.
+        seed: The same seed gives the same p-value.
+
+    Raises:
+        ValueError: If the fit is not identified, or not stationary.
+    """
+    require_sound(fit)
+    choice(method, "method", ("permutation", "wild"))
+    residuals = fit._residuals()
+    if integer(lags, "lags") > len(residuals) - 2:
+        raise ValueError(f"lags is {lags}, for {len(residuals)} residuals: pass fewer lags.")
+    # A constant series has only rounding error left, which standardising would blow up.
+    varies = np.ptp(fit._sample.design()[1], axis=0) > 0
+    if not varies.any():
+        raise ValueError("Y is constant, so there is no noise to test: fit series that vary.")
+    measure = _Portmanteau(int(lags))
+    null, _ = refit(fit, method, integer(draws, "draws"), seed, measure, varies)
+    with double_precision():
+        statistic = float(measure(None, residuals, varies))
+    return Whiteness(statistic, float(1 + np.sum(null >= statistic)) / (1 + draws))
+
+
+class _Portmanteau(NamedTuple):
+    lags: int
+
+    def __call__(self, found: Estimate | None, residuals: Any, varies: Any) -> Array:
+        return _statistic(residuals, varies, self.lags)
+
+
+@functools.partial(jax.jit, static_argnames="lags")
+@full_precision
+def _statistic(residuals: Array, varies: Array, lags: int) -> Array:
+    """`sum_lag sum_(s != t) (e_s'e_t)(e_(s-lag)'e_(t-lag))`, for series of unit length."""
+    errors = residuals.reshape(len(residuals), -1)
+    errors = errors - errors.mean(axis=0, keepdims=True)
+    length = jnp.linalg.norm(errors, axis=0, keepdims=True)
+    errors = jnp.where(varies.reshape(1, -1) & (length > 0), errors / length, 0)
+    squares, total = jnp.sum(errors**2, axis=1), jnp.zeros((), errors.dtype)
+    # The same sum runs over pairs of times or over pairs of series: take the fewer.
+    products = errors @ errors.T if errors.shape[1] * lags > len(errors) else None
+    for lag in range(1, lags + 1):
+        if products is None:
+            total += jnp.sum((errors[lag:].T @ errors[:-lag]) ** 2)
+        else:
+            total += jnp.sum(products[lag:, lag:] * products[:-lag, :-lag])
+        total -= squares[lag:] @ squares[:-lag]
+    return total

@@ -1,0 +1,104 @@
+"""Measured error over the sharp prediction, for the default fit on the paper's designs.
+
+Each replication draws its own coefficient and gets its own prediction. The estimation ratio is
+that of root mean squares, and the prediction ratio that of means.
+"""
+
+import argparse
+import functools
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import cpjax
+import theory
+from cpjax import core, simulate
+
+CASES: dict[str, dict[str, Any]] = {
+    "DGP 1, dense": {"lags": 0},
+    "DGP 1, sparse": {"lags": 0, "sparsity": 3},
+    "DGP 2, dense": {"lags": 1},
+    "DGP 2, sparse": {"lags": 1, "sparsity": 3},
+    "Two lags, correlated noise": {"lags": 2, "correlation": 0.5},
+}
+
+
+def replicate(
+    key: jax.Array,
+    *,
+    shape: tuple[int, ...],
+    rank: int,
+    T: int,
+    lags: int,
+    sparsity: int | None = None,
+    correlation: float = 0.0,
+) -> dict[str, Any]:
+    """One fit and its theory. `lags` is 0 for the regression."""
+    coef_key, ar_key, data_key, fit_key = jax.random.split(key, 4)
+    coef = simulate.tar_coefficient(coef_key, shape, rank, lags=max(lags, 1), sparsity=sparsity)
+    distances = [np.abs(np.subtract.outer(np.arange(dim), np.arange(dim))) for dim in shape]
+    noise_cov = tuple(correlation**distance for distance in distances) if correlation else None
+    options: dict[str, Any] = {"noise_cov": noise_cov, "sparsity": sparsity}
+    if lags:
+        X, Y = core.lagged(simulate.tar(data_key, coef, T + lags, noise_cov=noise_cov), lags)
+        expected = theory.expected_tar_error(coef, T, **options)
+    else:
+        ar = simulate.ar_coefficients(ar_key, shape)
+        X, Y = simulate.regression(data_key, coef, ar, T, noise_cov=noise_cov)
+        options |= {"response_order": len(shape), "predictor_cov": 1 / (1 - ar**2)}
+        expected = theory.expected_error(coef, T, **options)
+    found = core.fit(fit_key, X, Y, rank, sparsity=sparsity)
+    return {
+        "estimation": core.distance(found.coef, coef) ** 2,
+        "expected_estimation": expected.estimation**2,
+        "prediction": jnp.sum((core.predict(found.coef, X) - core.predict(coef, X)) ** 2) / T,
+        "expected_prediction": expected.prediction,
+        "status": found.status,
+    }
+
+
+def compare(runs: Any, name: str, power: float) -> dict[str, float]:
+    """The two means to this `power`, their ratio, and its standard error by the delta method."""
+    measured, expected = runs[name].to_numpy(), runs[f"expected_{name}"].to_numpy()
+    ratio = (measured.mean() / expected.mean()) ** power
+    spread = np.std(measured / measured.mean() - expected / expected.mean(), ddof=1)
+    return {
+        name: measured.mean() ** power,
+        f"{name}_expected": expected.mean() ** power,
+        f"{name}_ratio": ratio,
+        f"{name}_ratio_mcse": power * ratio * spread / np.sqrt(len(measured)),
+    }
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run every case, and write `sharp_prediction.csv`."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--T", type=int, nargs="+", default=[500], help="rows, one or more")
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--quick", action="store_true", help="one small case")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
+    args = parser.parse_args(arguments)
+    shape, rank, cases = (10, 10, 10), 3, list(CASES)
+    if args.quick:
+        shape, rank, cases, args.replications = (3, 4), 2, ["DGP 2, dense"], 20
+
+    rows = []
+    for case in cases:
+        for T in args.T:
+            one = functools.partial(replicate, shape=shape, rank=rank, T=T, **CASES[case])
+            runs = cpjax.monte_carlo(one, args.replications, progress=f"{case}, T={T}")
+            row = {"case": case, "T": T, "replications": args.replications}
+            row |= compare(runs, "estimation", 0.5) | compare(runs, "prediction", 1)
+            rows.append(row | {"unconverged": int((runs["status"] != 0).sum())})
+    table = pd.DataFrame(rows)
+    args.out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(args.out / "sharp_prediction.csv", index=False, float_format="%.4g")
+    print(table.to_string(index=False, float_format="%.3f"))
+
+
+if __name__ == "__main__":
+    main()

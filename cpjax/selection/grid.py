@@ -75,12 +75,13 @@ def make_grid(
     X = training.x.scaling.apply(training.x.values)
     unit = float(len(X) * X.var(axis=0).mean()) or 1.0
     shape = [mode.size for mode in training.modes]
+    longest = max(training.response_shape + training.x.labels.shape, default=1)
     # No tensor needs more components than this, and the rows cannot tell more apart.
     most = min(math.prod(shape) // max(shape), 2 * len(X))
     defaults = {
         "rank": (*(rank for rank in _RANKS if rank < most), min(most, _RANKS[-1])),
         "ridge": tuple(float(f"{share * unit:.2g}") for share in _RIDGE_SHARES),
-        "sparsity": (None, *(level for level in _LEVELS[::-1] if level < max(shape))),
+        "sparsity": (None, *(level for level in _LEVELS[::-1] if level < longest)),
     }
     chosen = {
         "rank": ranks is not None and sorted(candidates(ranks, "ranks", integer)),

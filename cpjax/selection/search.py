@@ -14,18 +14,20 @@ _FIRST_STRIDE = {"rank": 4, "ridge": 2, "sparsity": 4}
 _ROUNDS = 2
 
 
-def search(trials: Trials) -> None:
-    """For each number of lags in turn, improve one of ridge, rank and sparsity at a time."""
-    for lags in trials.grid.values["lags"]:
-        current = _best(trials, _openings(trials, lags))
-        for turn in range(_ROUNDS):
-            before = current
-            for field in ("ridge", "rank", "sparsity"):
-                current = _improve(trials, current, field, first=turn == 0)
-            if current == before:
-                break
-        if "lags" not in trials.grid.given and choose(trials.done, paired=False).lags < lags:
-            return
+def search(trials: Trials, *, paired: bool) -> Candidate:
+    """The chosen candidate, after a descent for each number of lags. `paired` is as in `choose`."""
+    grid = trials.grid
+    for lags in grid.values["lags"]:
+        _descend(trials, lags)
+        if "lags" not in grid.given and choose(trials.done, paired=paired).lags < lags:
+            break
+    # The descent seeks the least score, and may have passed over a lower rank that ties with it.
+    while True:
+        winner = choose(trials.done, paired=paired)
+        lower = [rank for rank in grid.values["rank"] if rank < winner.rank][-2:]
+        trials.run(winner._replace(rank=rank) for rank in lower)
+        if choose(trials.done, paired=paired) == winner:
+            return winner
 
 
 def choose(done: dict[Candidate, Trial], *, paired: bool) -> Candidate:
@@ -51,6 +53,17 @@ def standard_error(trial: Trial, best: Trial) -> float:
     """The standard error of the mean difference between two trials' validation errors."""
     gaps = trial.errors - best.errors
     return float(gaps.std(ddof=1) / np.sqrt(len(gaps))) if len(gaps) > 1 else 0.0
+
+
+def _descend(trials: Trials, lags: int) -> None:
+    """Improve one of ridge, rank and sparsity at a time."""
+    current = _best(trials, _openings(trials, lags))
+    for turn in range(_ROUNDS):
+        before = current
+        for field in ("ridge", "rank", "sparsity"):
+            current = _improve(trials, current, field, first=turn == 0)
+        if current == before:
+            return
 
 
 def _openings(trials: Trials, lags: int) -> list[Candidate]:

@@ -15,7 +15,7 @@ from cpjax.models.results import Fit, TARFit
 from cpjax.models.sample import Sample
 from cpjax.models.times import check_order
 from cpjax.selection.grid import Candidate, Grid, candidates, make_grid
-from cpjax.selection.search import choose, search, standard_error
+from cpjax.selection.search import search, standard_error
 from cpjax.selection.trials import Trial, Trials
 
 Criterion = Literal["cv", "aic", "bic"]
@@ -153,8 +153,7 @@ def _select(
     options = check_options(sample.modes, grid.values["rank"][-1], **fixed)
     with tqdm(desc="Selecting", unit=" candidates", disable=not show) as bar:
         trials = Trials(sample, grid, options, criterion, ends, bar.update)
-        search(trials)
-        winner = choose(trials.done, paired=criterion == "cv")
+        winner = search(trials, paired=criterion == "cv")
         if trials.done[winner].score == math.inf:
             raise ValueError(
                 f"No candidate has a finite {criterion}: the rows are too few for their "

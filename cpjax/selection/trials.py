@@ -6,6 +6,7 @@ depend on which others were tried.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -57,6 +58,9 @@ class Trials:
         self._sample, self._options, self._criterion = sample, options, criterion
         self._ends, self._report = ends, report
         self._anchors: dict[Candidate, CP] = {}
+        # Refuse a bad level now, not after a long search.
+        for lags, sparsity in itertools.product(grid.values["lags"], grid.values["sparsity"]):
+            self.options(Candidate(lags, 1, 0.0, sparsity))
         self._scalings = [(h.x.scaling, h.y.scaling) for h in map(sample.head, ends)]
 
     def run(self, candidates: Iterable[Candidate]) -> None:
@@ -111,7 +115,8 @@ class Trials:
 
     def _fit(self, candidate: Candidate, X: np.ndarray, Y: np.ndarray, init: CP | None) -> Estimate:
         options = dataclasses.replace(self.options(candidate), tol=_TOL, max_sweeps=_MAX_SWEEPS)
-        return engine.estimate(X, Y, options, init, engine.padded_length(self._ends[-1]))
+        length = engine.padded_length(self._ends[-1] - candidate.lags)
+        return engine.estimate(X, Y, options, init, length)
 
     def _fold(self, lags: int, fold: int) -> tuple[engine.Design, engine.Design]:
         """A fold's training and validation rows, both scaled as the training rows suggest."""

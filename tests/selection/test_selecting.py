@@ -1,0 +1,162 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import cpjax
+from cpjax.models.options import check_options
+from cpjax.models.sample import Sample
+from cpjax.selection.grid import Candidate, make_grid
+from cpjax.selection.pruning import prune
+from cpjax.selection.search import choose
+from cpjax.selection.trials import Trial, Trials
+from experiments import rank_selection
+
+pytestmark = pytest.mark.filterwarnings("ignore::cpjax.FitWarning")
+DENSE = {"sparsities": [None], "progress": False}
+
+
+def regression(weights, noise=0.3):
+    rng = np.random.default_rng(0)
+    factors = tuple(np.linalg.qr(rng.normal(size=(dim, 2)))[0] for dim in (3, 4, 3, 4))
+    truth, X = cpjax.CP(np.array(weights, float), factors), rng.normal(size=(48, 3, 4))
+    Y = np.einsum("abcd,tcd->tab", truth.to_dense(), X) + noise * rng.normal(size=(48, 3, 4))
+    return X, Y, truth
+
+
+def test_the_default_grid_finds_the_truth_in_any_units(capsys):
+    X, Y, truth = regression([3, 2])
+    chosen = cpjax.select(X, Y)
+    assert (chosen.fit.rank, chosen.fit.converged) == (2, True)
+    assert cpjax.distance(chosen.fit.coef, truth) < 0.4
+    assert chosen.scores["score"].is_monotonic_increasing
+    row = chosen.scores[chosen.scores["chosen"]].squeeze()
+    assert (row["rank"], row["ridge"]) == (2, chosen.fit.ridge)
+    assert "Selecting" in capsys.readouterr().err
+    rescaled = cpjax.select(X * 1e-6, Y * 1e4, progress=False).fit
+    assert_allclose(rescaled.fitted_values / 1e4, chosen.fit.fitted_values, atol=1e-3)
+
+
+def test_noise_is_shrunk_away():
+    X, Y, _ = regression([0, 0])
+    assert cpjax.select(X, Y, **DENSE).fit.coef.weights.max() < 0.05
+
+
+def test_a_sparse_truth_gets_its_level():
+    X, Y, _ = regression([0, 0])
+    Y[:, 0, 1] += 3 * X[:, 2, 3]
+    Y[:, 2, 0] += 2 * X[:, 1, 1]
+    chosen = cpjax.select(X, Y, sparsities=[1, None, 3], ridges=0, progress=False)
+    assert (chosen.fit.rank, chosen.fit.sparsity) == (2, (1, 1, 1, 1))
+
+
+def test_a_second_lag_is_found():
+    Y = np.random.default_rng(0).normal(size=(49, 3, 4))
+    for t in range(2, 49):
+        Y[t] += -0.97 * Y[t - 2].mean()
+    fit = cpjax.select_tar(Y, lags=[1, 2], ranks=1, **DENSE).fit
+    assert fit.lags == 2
+    assert abs(fit.coef.factors[-1][1, 0]) > 0.9
+
+
+def test_scores_match_closed_forms():
+    X, Y, _ = regression([3, 2])
+    x, y = X[:, 0, 0], Y[:, 0, 0]
+    chosen = cpjax.select(x, y, ridges=[0, 20], validation_rows=6, folds=2, progress=False)
+    for ridge, score in chosen.scores[["ridge", "score"]].to_numpy():
+        errors = []
+        for end in (42, 45):
+            u, v = x - x[:end].mean(), y - y[:end].mean()
+            slope = u[:end] @ v[:end] / (u[:end] @ u[:end] + ridge)
+            errors.extend(np.abs(v - slope * u)[end : end + 3])
+        assert_allclose(score, np.mean(errors))
+    variance = np.var(y - np.polyval(np.polyfit(x, y, 1), x))
+    for criterion, price in (("aic", 2), ("bic", np.log(48))):
+        scores = cpjax.select(x, y, criterion=criterion, progress=False).scores
+        assert_allclose(scores["score"], np.log(variance) + price / 48)
+
+
+@pytest.mark.parametrize("noise", [0.3, 0])
+def test_bic_finds_the_rank(noise):
+    X, Y, _ = regression([3, 2], noise)
+    assert cpjax.select(X, Y, criterion="bic", **DENSE).fit.rank == 2
+
+
+@pytest.mark.parametrize("lags", [0, 1])
+def test_later_rows_reach_no_earlier_error(lags):
+    def errors(X, Y):
+        sample = (
+            Sample.autoregression(Y, 1, standardize=True)
+            if lags
+            else Sample.regression(X, Y, standardize=True)
+        )
+        grid = make_grid(sample.head(32), (lags,), None, None, None, set())
+        trials = Trials(sample, grid, check_options(sample.modes, 1), "cv", [32, 38, 43], int)
+        trials.run(Candidate(lags, 3, ridge, None) for ridge in grid.values["ridge"][::5])
+        return np.array([trial.errors for trial in trials.done.values()])
+
+    X, Y, _ = regression([3, 2])
+    before = errors(X, Y)
+    X[40:], Y[40:] = 50 - X[40:], 7 * Y[40:]
+    after = errors(X, Y)
+    assert_array_equal(after[:, :8], before[:, :8])
+    assert (after[:, 8:] != before[:, 8:]).all()
+
+
+def test_pruning_keeps_what_a_search_of_subsets_would():
+    X, Y, truth = regression([3, 2])
+    X[:, 0, 0] *= 1e-4
+    idle = [np.eye(dim)[:, :1] for dim in truth.shape]
+    wide = cpjax.CP(
+        np.array([1e3, 3, 2]), tuple(map(np.hstack, zip(idle, truth.factors, strict=True)))
+    )
+    columns = np.einsum("tcd,ar,br,cr,dr->tabr", X, *wide.factors).reshape(-1, 3)
+    fits = [
+        (*np.linalg.lstsq(columns[:, kept], Y.ravel())[:2], kept)
+        for kept in map(list, itertools.combinations(range(3), 2))
+    ]
+    weights, _, kept = min(fits, key=lambda fit: fit[1])
+    pruned = prune(wide, X, Y, rank=2, ridge=0)
+    assert np.flatnonzero(pruned.weights).tolist() == kept == [1, 2]
+    assert_allclose(pruned.weights[kept], weights)
+
+
+@pytest.mark.parametrize(
+    ("gaps", "rank"),
+    [([0.05, -0.03], 2), ([0.01, 0.01], 3), ([5, -3], 3)],
+    ids=["tie", "consistent gain", "outlier"],
+)
+def test_only_a_true_tie_goes_to_the_lower_rank(gaps, rank):
+    errors = {3: np.full(2, 10.0), 2: 10 + np.array(gaps)}
+    done = {Candidate(0, r, 0.0, None): Trial(e.mean(), e, None) for r, e in errors.items()}
+    assert choose(done, paired=True).rank == rank
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ranks": [1, 0]}, r"ranks\[1\] is 0"),
+        ({"ranks": []}, "ranks is empty"),
+        ({"ridges": [-1]}, r"ridges\[0\] is -1"),
+        ({"sparsities": [None, 9]}, "sparsity is 9"),
+        ({"sparsities": [(1, 2)]}, "sparsity has 2 entries"),
+        ({"criterion": "mse"}, "criterion is 'mse'"),
+        ({"criterion": "bic", "ridges": [0, 1]}, "use criterion='cv'"),
+        ({"validation_rows": 46}, "fewer than 2"),
+        ({"folds": 0}, "folds is 0"),
+        ({"lags": [1, 47]}, "lags is 47"),
+    ],
+)
+def test_bad_options_are_named_before_any_fit(options, message, monkeypatch):
+    monkeypatch.delattr(cpjax.core, "fit")
+    with pytest.raises(ValueError, match=message):
+        cpjax.select_tar(regression([3, 2])[1], progress=False, **options)
+
+
+def test_the_study_of_rank_selection_runs(tmp_path):
+    rank_selection.main(["--quick", "--out", str(tmp_path)])
+    runs = pd.read_csv(tmp_path / "rank_selection.csv")
+    assert runs["dgp"].tolist() == [1, 2]
+    assert (runs["candidates"] > 5).all()

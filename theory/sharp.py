@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cpjax.core import sandwich, tar
-from cpjax.core.covariance import NoiseCov, eigenvalue_range, weighted_gram
+from cpjax.core.covariance import NoiseCov, covariance_form, eigenvalue_range, weighted_gram
 from cpjax.core.cp import CP, gram, normalize
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity
@@ -188,7 +188,11 @@ def _unit_error(
     response = sandwich.response_tangents(coef, free, order)
     parts = sandwich.sandwich(scores, gram(response), free[order:])
     meat = sandwich.meat(parts, weighted_gram(noise_cov, response))
-    squared = jnp.sum(gram(sandwich.tangents(units, free)) * sandwich.covariance(parts, meat))
+    if covariance_form(noise_cov, coef.shape[:order]) == "scalar":
+        covariance = sandwich.covariance(parts, None) * (1 if noise_cov is None else noise_cov)
+    else:
+        covariance = sandwich.covariance(parts, meat)
+    squared = jnp.sum(gram(sandwich.tangents(units, free)) * covariance)
     errors = jnp.stack([squared, jnp.sum(parts.inverse * meat)])
     errors = jnp.where(valid & (squared >= 0), errors, jnp.nan)
     parameters = 1 + sum(jnp.trace(projector[0]) for projector in free[order:])

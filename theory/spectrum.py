@@ -17,10 +17,7 @@ from cpjax.core.precision import full_precision
 from theory._calls import check_count, check_covariance, check_finite, evaluate, is_traced
 from theory.stationarity import check_stationary, tar_shape
 
-Curve = Callable[[Array], Array]
-
-_HALVINGS = 16
-_PEAKS = 3
+_HALVINGS = 15
 
 
 class Kappas(NamedTuple):
@@ -133,14 +130,16 @@ def _ar_kappas(ar: Array) -> Kappas:
 @full_precision
 def _tar_kappas(coef: CP, noise_cov: NoiseCov) -> Kappas:
     shape, lags = tar_shape(coef)
-    polynomial, transfer = _tar_curves(coef)
+    curve = _tar_curve(coef)
     grid = jnp.linspace(0, jnp.pi, 32 * lags + 33, dtype=coef.weights.dtype)
     # A root near the unit circle makes a peak too narrow for any grid, at that root's angle.
     roots = jnp.linalg.eigvals(tar.reduced_companion(coef))
-    angles = jnp.angle(roots)
-    heights = jnp.where(roots.imag >= 0, jax.vmap(transfer)(angles), 0)
-    hints = angles[jax.lax.top_k(heights, min(_PEAKS, len(roots)))[1]]
-    mus = jnp.stack([1 / _maximum(polynomial, grid, _PEAKS), _maximum(transfer, grid, 2, hints)])
+
+    def peak(inverse: Array) -> Array:
+        return _maximum(functools.partial(curve, inverse), grid, lags + 1, jnp.angle(roots))
+
+    polynomial, transfer = jax.vmap(peak)(jnp.array([False, True]))
+    mus = jnp.stack([1 / polynomial, transfer])
     kappas = mus * eigenvalue_range(noise_cov, shape).astype(mus.dtype)
     return Kappas(*jnp.where(jnp.max(jnp.abs(roots)) < 1, kappas, jnp.nan))
 
@@ -149,13 +148,14 @@ def _tar_kappas(coef: CP, noise_cov: NoiseCov) -> Kappas:
 @full_precision
 def _tar_spectrum(coef: CP, points: int) -> Spectrum:
     angles = jnp.linspace(0, jnp.pi, points, dtype=coef.weights.dtype)
-    polynomial, transfer = _tar_curves(coef)
-    curves = jnp.stack([1 / jax.vmap(polynomial)(angles), jax.vmap(transfer)(angles)])
+    on_grid = jax.vmap(_tar_curve(coef), (None, 0))
+    polynomial, transfer = jax.vmap(on_grid, (0, None))(jnp.array([False, True]), angles)
+    curves = jnp.stack([1 / polynomial, transfer])
     return Spectrum(angles, *jnp.where(tar.spectral_radius(coef) < 1, curves, jnp.nan))
 
 
-def _tar_curves(coef: CP) -> tuple[Curve, Curve]:
-    """The squared norms of `I - A D(z) V'` and of its inverse `Psi(z)`, by angle.
+def _tar_curve(coef: CP) -> Callable[[Array, Array], Array]:
+    """The squared norm of `I - A D(z) V'`, or of its `inverse` `Psi(z)`, at an angle.
 
     Both are the identity outside the span of `[A, V]`, which leaves a side of at most `2R`. A
     smaller span is the whole space, and one of `2R` holds a vector that they leave unchanged, so
@@ -167,27 +167,23 @@ def _tar_curves(coef: CP) -> tuple[Curve, Curve]:
     A, V = jnp.split(root, 2, axis=1)
     feedback = gram(predictor, response)
 
-    def gains(angle: Array) -> Array:
-        return (_powers(angle, len(lag_weights) + 1)[1:] @ lag_weights)[None]
+    def curve(inverse: Array, angle: Array) -> Array:
+        gains = (_powers(angle, len(lag_weights) + 1)[1:] @ lag_weights)[None]
+        eye = jnp.eye(coef.rank, dtype=A.dtype)
+        loop = jnp.where(inverse, eye - feedback * gains, -eye)
+        matrix = jnp.eye(len(A), dtype=A.dtype) + (A * gains) @ jnp.linalg.solve(loop, V.T)
+        return jnp.linalg.eigvalsh(matrix.conj().T @ matrix, symmetrize_input=False)[-1]
 
-    def squared_norm_with_identity(matrix: Array) -> Array:
-        matrix = matrix + jnp.eye(len(matrix), dtype=matrix.dtype)
-        return jnp.linalg.eigvalsh(matrix.conj().T @ matrix)[-1]
-
-    def transfer(angle: Array) -> Array:
-        loop = jnp.eye(coef.rank, dtype=A.dtype) - feedback * gains(angle)
-        return squared_norm_with_identity((A * gains(angle)) @ jnp.linalg.solve(loop, V.T))
-
-    return lambda angle: squared_norm_with_identity(-(A * gains(angle)) @ V.T), transfer
+    return curve
 
 
 @jax.jit
 def _ma_kappas(phi: Array) -> Kappas:
-    grid = jnp.linspace(0, jnp.pi, 8 * len(phi) + 57, dtype=phi.dtype)
-    peaks = min(len(phi) + 1, 32)
+    grid = jnp.linspace(0, jnp.pi, 16 * len(phi) + 49, dtype=phi.dtype)
+    peaks, hints = min(len(phi) + 1, 32), grid[:0]
     return Kappas(
-        -_maximum(lambda angle: -_ma_extremes(phi, angle)[0], grid, peaks),
-        _maximum(lambda angle: _ma_extremes(phi, angle)[1], grid, peaks),
+        -_maximum(lambda angle: -_ma_extremes(phi, angle)[0], grid, peaks, hints),
+        _maximum(lambda angle: _ma_extremes(phi, angle)[1], grid, peaks, hints),
     )
 
 
@@ -207,20 +203,22 @@ def _powers(angle: Array, count: int) -> Array:
     return jnp.exp(1j * angle * jnp.arange(count, dtype=angle.dtype))
 
 
-def _maximum(curve: Curve, grid: Array, peaks: int, hints: Array | None = None) -> Array:
-    """Climb from the grid's highest `peaks` and from `hints`, halving the step each time."""
-    heights = jax.vmap(curve)(grid)
-    mirrored = jnp.pad(heights, 1, mode="reflect")
-    is_peak = (heights >= mirrored[:-2]) & (heights >= mirrored[2:])
-    starts = grid[jax.lax.top_k(jnp.where(is_peak, heights, -jnp.inf), peaks)[1]]
-    starts = starts if hints is None else jnp.concatenate([starts, hints])
+def _maximum(curve: Callable[[Array], Array], grid: Array, peaks: int, hints: Array) -> Array:
+    """Climb from the highest `peaks` of the grid and of `hints`, halving the step each time."""
+    angles = jnp.concatenate([grid, hints])
+    heights = jax.vmap(curve)(angles)
+    mirrored = jnp.pad(heights[: len(grid)], 1, mode="reflect")
+    is_peak = (mirrored[1:-1] >= mirrored[:-2]) & (mirrored[1:-1] >= mirrored[2:])
+    starts = jax.lax.top_k(jnp.where(is_peak, mirrored[1:-1], -jnp.inf), peaks)[1]
+    # A negative hint mirrors a positive one.
+    hinted = jnp.where(hints >= 0, heights[len(grid) :], -jnp.inf)
+    starts = jnp.append(starts, len(grid) + jax.lax.top_k(hinted, min(peaks, len(hints)))[1])
 
     def climb(best: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-        angles = best[0] + jnp.stack([0 * step, -step, step])
-        heights = jnp.append(best[1], jax.vmap(curve)(angles[1:]))
-        return (angles[jnp.argmax(heights)], jnp.max(heights)), None
+        tried = best[0] + jnp.stack([0 * step, -step, step])
+        found = jnp.append(best[1], jax.vmap(curve)(tried[1:]))
+        return (tried[jnp.argmax(found)], jnp.max(found)), None
 
-    # The first step, of zero, measures the start itself.
-    steps = grid[1] * jnp.asarray(np.r_[0, 0.5 ** np.arange(1, _HALVINGS + 1)], grid.dtype)
-    lowest = jnp.full((), -jnp.inf, grid.dtype)
-    return jnp.max(jax.vmap(lambda x: jax.lax.scan(climb, (x, lowest), steps)[0][1])(starts))
+    steps = grid[1] * 0.5 ** jnp.arange(1, _HALVINGS + 1, dtype=grid.dtype)
+    tops = jax.vmap(lambda start: jax.lax.scan(climb, start, steps)[0][1])
+    return jnp.max(tops((angles[starts], heights[starts])))

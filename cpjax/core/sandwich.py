@@ -129,13 +129,13 @@ def sandwich(
         eye = jnp.eye(len(free), dtype=dtype)
         size = jnp.sqrt(jnp.sum(scores**2) / len(free) + ridge)
         padded = jnp.vstack([scores, jnp.sqrt(ridge) * free + size * (eye - free)])
-        root = jnp.linalg.qr(padded, mode="r")
-        inverse = solve_triangular(root, eye)
+        inverse = solve_triangular(jnp.linalg.qr(padded, mode="r"), eye)
         # Response coordinates see the predictors only through the factor series, column 0.
-        unwhiten = block_diag(inverse, inverse[0, 0] * jnp.eye(extra, dtype=dtype))
-        order = np.r_[0, len(free) : len(unwhiten), 1 : len(free)]
+        shared = inverse[0, 0] * jnp.eye(1 + extra, dtype=dtype)
+        link = jnp.pad(inverse[:1, 1:], [(0, extra), (0, 0)])
+        below = jnp.pad(inverse[1:, 1:], [(0, 0), (1 + extra, 0)])
         informative = jnp.max(jnp.abs(inverse)) * size < eps**-0.85
-        return scores @ inverse, unwhiten[order][:, order], informative
+        return scores @ inverse, jnp.vstack([jnp.hstack([shared, link]), below]), informative
 
     white, unwhiten, informative = jax.vmap(whiten, (1, *[0] * len(projectors)), (1, 0, 0))(
         scores.reshape(len(scores), rank, -1), *projectors
@@ -167,11 +167,21 @@ def robust_meat(parts: Sandwich, residual_scores: Array) -> Array:
 
 
 @full_precision
-def covariance(parts: Sandwich, meat: Array) -> Array:
-    """The `(P, P)` covariance of the coordinates. NaN if the model is not identified."""
-    bread = parts.unwhiten @ parts.inverse.reshape(*parts.unwhiten.shape[:2], -1)
-    bread = bread.reshape(meat.shape)
-    return jnp.where(parts.informative & parts.distinct, bread @ meat @ bread.T, jnp.nan)
+def covariance(parts: Sandwich, meat: Array | None) -> Array:
+    """The `(P, P)` covariance of the coordinates. NaN if the model is not identified.
+
+    A `meat` of `None` stands for `S = H`: white noise of variance 1, and no ridge. That is
+    quicker, and leaves arbitrary variance in the directions that the projectors remove.
+    """
+
+    def unwhiten(matrix: Array) -> Array:
+        return (parts.unwhiten @ matrix.reshape(*parts.unwhiten.shape[:2], -1)).reshape(
+            matrix.shape
+        )
+
+    bread = unwhiten(parts.inverse)
+    found = unwhiten(bread.T) if meat is None else bread @ meat @ bread.T
+    return jnp.where(parts.informative & parts.distinct, found, jnp.nan)
 
 
 @full_precision

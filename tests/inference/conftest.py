@@ -65,5 +65,6 @@ def var(tar, tar_data):
     residuals = tar.residuals.to_numpy().reshape(96, -1)
     noise = residuals.T @ residuals / (96 - 1 - 24 / 12)
     process = VARProcess(lags, intercept[:, None], noise)
-    process.exog, process.trend = None, "c"  # Its forecast reads what only a fitted VAR sets.
+    # Its forecast reads attributes that only a fitted VAR sets.
+    process.exog, process.trend, process.n_totobs = None, "c", 98
     return process

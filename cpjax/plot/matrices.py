@@ -1,0 +1,173 @@
+"""Heatmaps."""
+
+import math
+from typing import Any
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from cpjax import inference
+from cpjax.models.labels import Axis
+from cpjax.models.results import Fit
+from cpjax.plot.canvas import Groups, Ticks, canvas, check_groups, draw_ticks, ticks
+
+_MOST_ENTRIES = 25_000_000
+
+
+def interaction(
+    fit: Fit,
+    mode_a: str | int,
+    mode_b: str | int,
+    component: int = 0,
+    *,
+    groups: Groups = None,
+    mask: bool | xr.Dataset = False,
+    limit: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The heatmap of `fit.interaction(mode_a, mode_b, component)`.
+
+    Args:
+        fit: A fitted model.
+        mode_a: The mode of the rows, by name or by position in `fit.modes`.
+        mode_b: The mode of the columns.
+        component: Which component, counted from 0 in order of falling weight.
+        groups: By mode name, each label's group: a dict or Series by label, a sequence, or the
+            name of a coordinate. A coordinate whose name ends in `group` is used unless you pass
+            None for its mode. Text labels are gathered by group, and lines divide the groups.
+        mask: True to grey out the entries that are not significant at 5%. For another level,
+            robust errors or a bootstrap, pass the result of their `interaction_interval`.
+        limit: Where the colour scale ends. By default, at the largest magnitude.
+        ax: Where to draw.
+    """
+    matrix, modes = fit.interaction(mode_a, mode_b, component), fit._axes()
+    check_groups(groups, modes)
+    if mask is True:
+        mask = inference.interaction_interval(fit, mode_a, mode_b, component)
+    values, title = matrix.to_numpy(), component_title(fit, component)
+    if mask is not False:
+        tested = mask.get("estimate") if isinstance(mask, xr.Dataset) else None
+        if tested is None or tested.dims != matrix.dims or not np.array_equal(tested, matrix):
+            raise ValueError(
+                "mask must be True, False, or the interaction_interval of this fit, these modes "
+                "and this component."
+            )
+        values = np.where(mask["significant"], values, np.nan)
+        title += f"\nGrey: not significant at {100 * (1 - mask.attrs['level']):.3g}%"
+    rows, columns = (ticks([modes[fit.modes.index(name)]], groups) for name in matrix.dims)
+    return _draw(values, rows, columns, title, limit, ax)
+
+
+def coefficient(
+    fit: Any, *, groups: Groups = None, limit: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The coefficient as a matrix of responses by predictors, each in row-major order.
+
+    Args:
+        fit: A fitted model or baseline, with up to 25 million coefficients.
+        groups: As in `interaction`. Each side is divided by the groups of its first mode, or by
+            that mode's labels.
+        limit: As in `interaction`.
+        ax: Where to draw.
+    """
+    modes, order = _modes(fit), len(fit._sample.response_shape)
+    check_groups(groups, modes)
+    if (entries := math.prod(mode.size for mode in modes)) > _MOST_ENTRIES:
+        raise ValueError(
+            f"The coefficient has {entries:,} entries, and this plot draws up to "
+            f"{_MOST_ENTRIES:,}: plot its interactions or loadings."
+        )
+    rows = ticks(modes[:order] or [Axis(1, "response")], groups)
+    matrix = np.asarray(fit.coef.to_dense()).reshape(len(rows.order), -1)
+    return _draw(matrix, rows, ticks(modes[order:], groups), "Coefficient", limit, ax)
+
+
+def projection(
+    fit: Any,
+    mode: str | int,
+    *,
+    groups: Groups = None,
+    limit: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The projection `U U'` on the span of one mode's loadings, which rotations leave unchanged.
+
+    Args:
+        fit: A fitted `baselines.Tucker`, or a CP fit.
+        mode: A mode of the coefficient, by name or position.
+        groups: As in `interaction`.
+        limit: As in `interaction`.
+        ax: Where to draw.
+    """
+    if not hasattr(fit.coef, "factors"):
+        raise ValueError("fit has no loadings by mode: pass a Tucker or a CP fit.")
+    modes = _modes(fit)
+    check_groups(groups, modes)
+    names = [axis.name for axis in modes]
+    if mode not in (*names, *range(-len(names), len(names))):
+        raise ValueError(f"mode is {mode!r}: pass one of {names}, or its position.")
+    position = names.index(mode) if isinstance(mode, str) else mode
+    factor, side = np.asarray(fit.coef.factors[position]), ticks([modes[position]], groups)
+    return _draw(factor @ np.linalg.pinv(factor), side, side, "Projection", limit, ax)
+
+
+def heatmap(
+    matrix: Any, *, groups: Groups = None, limit: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Any matrix in the same style, such as a mode's loadings or a variance decomposition.
+
+    Args:
+        matrix: A DataArray, DataFrame or array with two dimensions. NaN is grey.
+        groups: As in `interaction`.
+        limit: As in `interaction`.
+        ax: Where to draw.
+    """
+    matrix = xr.DataArray(matrix)
+    if matrix.ndim != 2:
+        raise ValueError(f"matrix has the dimensions {matrix.dims}: select or pool all but two.")
+    modes = []
+    for name, size in matrix.sizes.items():
+        along = {str(key): c.to_numpy() for key, c in matrix.coords.items() if c.dims == (name,)}
+        modes.append(Axis(size, str(name), matrix.get_index(name), along))
+    check_groups(groups, modes)
+    rows, columns = (ticks([mode], groups) for mode in modes)
+    return _draw(matrix.to_numpy(), rows, columns, "", limit, ax)
+
+
+def component_title(fit: Fit, component: int) -> str:
+    """A component's number and weight."""
+    return f"Component {component} (weight {fit.coef.weights[component]:.3g})"
+
+
+def _modes(fit: Any) -> list[Axis]:
+    return fit._axes() if isinstance(fit, Fit) else list(fit._sample.modes)
+
+
+def _draw(
+    values: np.ndarray,
+    rows: Ticks,
+    columns: Ticks,
+    title: str,
+    limit: float | None,
+    ax: Axes | None,
+) -> Axes:
+    if limit is not None and not 0 < limit < math.inf:
+        raise ValueError(f"limit is {limit!r}: pass a positive number, or None.")
+    largest = float(np.abs(values[np.isfinite(values)]).max(initial=0))
+    limit = limit or largest or 1.0
+    ax = canvas(ax, (6.0, 4.8))
+    image = ax.imshow(
+        values[np.ix_(rows.order, columns.order)],
+        cmap=matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.7"),
+        vmin=-limit,
+        vmax=limit,
+        aspect="auto",
+    )
+    draw_ticks(ax, "y", rows)
+    draw_ticks(ax, "x", columns)
+    ax.set_title(title, fontsize="medium")
+    bar = ax.figure.colorbar(image, ax=ax, extend="both" if limit < largest else "neither")
+    bar.ax.tick_params(labelsize="small")
+    return ax

@@ -52,7 +52,6 @@ def require_dynamics(fit: Fit) -> None:
 def require_components(fit: Fit) -> None:
     """Refuse a fit whose weights and loadings are plainly not identified."""
     require_sound(fit)
-    _refuse(fit, DegeneracyWarning)
     weights = fit.coef.weights
     if np.any(dead := weights <= weights.max() * np.finfo(weights.dtype).eps ** 0.75):
         raise ValueError(
@@ -65,6 +64,7 @@ def require_components(fit: Fit) -> None:
             "The loadings are not identified: the coefficient is a matrix, whose components can "
             "be rotated into each other. Use rank 1, sparsity, or a further mode such as lags."
         )
+    _refuse(fit, DegeneracyWarning)
 
 
 def _refuse(fit: Fit, *categories: type[Warning]) -> None:

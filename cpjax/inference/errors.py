@@ -100,16 +100,21 @@ def interaction_interval(
 
 
 def weight_errors(fit: Fit) -> tuple[np.ndarray | None, str]:
-    """For a summary: the weights' standard errors, or why it has none."""
+    """For a summary: the weights' standard errors, and what they assume or why there are none."""
     try:
         require_components(fit)
         if sandwich.coordinates(fit.coef) > CHEAP_COORDINATES:
             cure = "standard_errors()" if _fits_in_memory(fit) else "bootstrap()"
-            return None, f"The model is too large to compute them here: call {cure}."
-        return _deviations(component_covariances(fit, False))[:, 0], ""
+            return None, f"No standard errors here, as the model is large: call {cure}."
+        errors = _deviations(component_covariances(fit, False))[:, 0]
     except ValueError as reason:
         warned = any(problem.message == str(reason) for problem in fit._problems())
-        return None, "See the warning below." if warned else str(reason)
+        return None, f"No standard errors. {'See the warning above.' if warned else reason}"
+    notes = [
+        "Standard errors take the loadings' support as known." if fit.sparsity else "",
+        "Standard errors leave out the ridge's bias." if fit.ridge else "",
+    ]
+    return errors, " ".join(notes).strip()
 
 
 def parameters(fit: Fit, values: CP) -> Parameters:

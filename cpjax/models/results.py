@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+import textwrap
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import cpjax
 from cpjax.core import CP, Estimate, Status
 from cpjax.models import algebra, engine
 from cpjax.models.archive import FilePath
@@ -16,7 +18,10 @@ from cpjax.models.labels import Axis, Labels, counted, data_array
 from cpjax.models.lazy import xr
 from cpjax.models.options import Levels, Options
 from cpjax.models.sample import Sample
-from cpjax.models.summary import summarize
+from cpjax.models.summary import Report, summarize
+
+if TYPE_CHECKING:
+    from cpjax.inference import Bootstrap, Parameters, Whiteness
 
 
 class Fit:
@@ -123,9 +128,38 @@ class Fit:
         axes = self._axes()
         return data_array(values, [axes[a], axes[b]]).assign_coords(component=component)
 
+    def standard_errors(self, *, robust: bool = False) -> Parameters:
+        """`.weights` and `.factors`, shaped like `coef`'s. See `inference.standard_errors`."""
+        return cpjax.inference.standard_errors(self, robust=robust)
+
+    def confidence_intervals(self, **options: Any) -> tuple[Parameters, Parameters]:
+        """Limits for the weights and loadings. See `inference.confidence_intervals`."""
+        return cpjax.inference.confidence_intervals(self, **options)
+
+    def interaction_interval(
+        self, mode_a: str | int, mode_b: str | int, component: int = 0, **options: Any
+    ) -> xr.Dataset:
+        """`interaction` with its uncertainty. See `inference.interaction_interval`."""
+        return cpjax.inference.interaction_interval(self, mode_a, mode_b, component, **options)
+
+    def bootstrap(self, draws: int = 200, **options: Any) -> Bootstrap:
+        """Refits to resampled data. See `inference.bootstrap`."""
+        return cpjax.inference.bootstrap(self, draws, **options)
+
+    def noise_covariance(self, form: str = "diagonal") -> Any:
+        """An estimate of the noise's covariance. See `inference.noise_covariance`."""
+        return cpjax.inference.noise_covariance(self, form)
+
+    def whiteness_test(self, lags: int = 3, **options: Any) -> Whiteness:
+        """A test for autocorrelated noise. See `inference.whiteness_test`."""
+        return cpjax.inference.whiteness_test(self, lags, **options)
+
     def summary(self) -> str:
-        """A report of the model, its fit, its components and any warnings."""
-        return summarize(self)
+        """A report of the model, its fit, its weights with their errors, and any warnings."""
+        from cpjax.inference.errors import weight_errors
+
+        errors, note = weight_errors(self)
+        return Report(f"{summarize(self, errors)}\n\n{textwrap.fill(note, 88)}".rstrip())
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its labels, scaling and training data, to a file for `load`."""
@@ -213,6 +247,30 @@ class TARFit(Fit):
             `steps` rows in the form of the training `Y`, at the times that follow it.
         """
         return self._sample.forecast(self._predict, steps, history)
+
+    def forecast_interval(
+        self, steps: int = 1, level: float = 0.95, **options: Any
+    ) -> tuple[Any, Any]:
+        """The lower and the upper limits of `forecast`. See `inference.forecast_interval`."""
+        return cpjax.inference.forecast_interval(self, steps, level, **options)
+
+    def forecast_covariance(self, steps: int = 1, **options: Any) -> np.ndarray:
+        """The forecast errors' dense covariances. See `inference.forecast_covariance`."""
+        return cpjax.inference.forecast_covariance(self, steps, **options)
+
+    def simulate_paths(self, steps: int, paths: int = 100, **options: Any) -> xr.DataArray:
+        """Possible futures. See `inference.simulate_paths`."""
+        return cpjax.inference.simulate_paths(self, steps, paths, **options)
+
+    def impulse_response(self, shock: Any, steps: int = 10, **options: Any) -> xr.DataArray:
+        """The response to a shock in a cell or a pattern. See `inference.impulse_response`."""
+        return cpjax.inference.impulse_response(self, shock, steps, **options)
+
+    def variance_decomposition(
+        self, by: str | int, steps: int = 10, **options: Any
+    ) -> xr.DataArray:
+        """Forecast-error variance by a mode's labels. See `inference.variance_decomposition`."""
+        return cpjax.inference.variance_decomposition(self, by, steps, **options)
 
     def _problems(self) -> list[Problem]:
         return super()._problems() + stationarity_problems(self.spectral_radius)

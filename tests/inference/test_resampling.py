@@ -12,7 +12,7 @@ def draws(tar):
 def test_one_seed_gives_distinct_repeatable_draws(tar, draws):
     assert len(draws) == len(np.unique(draws.coef.weights[:, 0])) == 190
     np.testing.assert_array_equal(inference.bootstrap(tar, 5).coef.weights, draws.coef.weights[:5])
-    assert not np.isin(inference.bootstrap(tar, 5, seed=1).coef.weights, draws.coef.weights).any()
+    assert not np.isin(tar.bootstrap(5, seed=1).coef.weights, draws.coef.weights).any()
 
 
 @pytest.mark.parametrize("method", ["residual", "wild"])

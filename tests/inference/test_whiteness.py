@@ -16,7 +16,7 @@ def test_the_statistic_is_the_sum_over_pairs_of_times(regression, lags):
         for t in range(lag, 48)
         if s != t
     )
-    assert inference.whiteness_test(regression, lags, draws=1).statistic == pytest.approx(expected)
+    assert regression.whiteness_test(lags, draws=1).statistic == pytest.approx(expected)
 
 
 def test_white_noise_passes_and_autocorrelated_noise_fails(regression_data):

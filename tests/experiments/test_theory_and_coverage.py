@@ -1,0 +1,27 @@
+"""The quick modes of the scripts that measure theory and inference."""
+
+import pandas as pd
+import pytest
+
+from experiments import benchmark_theory, coverage, sharp_prediction
+
+
+def test_the_measured_error_is_near_the_sharp_prediction(tmp_path):
+    sharp_prediction.main(["--quick", "--out", str(tmp_path)])
+    row = pd.read_csv(tmp_path / "sharp_prediction.csv").iloc[0]
+    assert row["estimation_ratio"] == pytest.approx(1, abs=0.15)
+    assert row["prediction_ratio"] == pytest.approx(1, abs=0.25)
+
+
+def test_the_benchmark_compares_equal_spectra(tmp_path):
+    benchmark_theory.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "benchmark_theory.csv", index_col="quantity")
+    assert table.loc["largest_relative_difference", "value"] < 1e-8
+
+
+def test_coverage_writes_its_tables(tmp_path):
+    coverage.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "coverage.csv", index_col="quantity")
+    assert table.loc["forecast, step 1", "share"] > 0.75
+    assert pd.read_csv(tmp_path / "whiteness.csv")["design"].tolist() == ["correct", "omitted lag"]
+    assert pd.read_csv(tmp_path / "inference_memory.csv")["peak_gb"].is_monotonic_increasing

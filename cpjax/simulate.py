@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.core.arrays import draw
 from cpjax.core.covariance import NoiseCov, color
 from cpjax.core.cp import CP, khatri_rao, largest, normalize
 from cpjax.core.model import predict
@@ -33,7 +34,7 @@ def coefficient(key: Array, shape: tuple[int, ...], rank: int, *, sparsity: Spar
     """
     if rank < 1:
         raise ValueError(f"rank is {rank}: pass 1 or more.")
-    draws = jax.random.uniform(key, (2, sum(shape), rank), jnp.float32, -1, 1).astype(float)
+    draws = _uniform(key, (2, sum(shape), rank))
     modes = jnp.split(draws, np.cumsum(shape)[:-1], axis=1)
     factors = []
     for (values, lots), level in zip(modes, sparsity_levels(sparsity, len(shape)), strict=True):
@@ -61,13 +62,13 @@ def tar_coefficient(
         raise ValueError(f"lags is {lags}: pass 1 or more.")
     modes = shape + shape + ((lags,) if lags > 1 else ())
 
-    def draw(state: tuple[Any, CP, Array]) -> tuple[Any, CP, Array]:
+    def redraw(state: tuple[Any, CP, Array]) -> tuple[Any, CP, Array]:
         coef = coefficient(jax.random.fold_in(key, state[0]), modes, rank, sparsity=sparsity)
         return state[0] + 1, coef, spectral_radius(coef)
 
     blank = CP(jnp.zeros(rank), tuple(jnp.zeros((dim, rank)) for dim in modes))
     _, coef, found = jax.lax.while_loop(
-        lambda state: (state[2] == 0) & (state[0] < _MAX_REDRAWS), draw, (0, blank, jnp.zeros(()))
+        lambda state: (state[2] == 0) & (state[0] < _MAX_REDRAWS), redraw, (0, blank, jnp.zeros(()))
     )
     scale = radius / found if lags == 1 else _scale_for_radius(coef, radius)
     return CP(coef.weights * scale, coef.factors)
@@ -75,8 +76,7 @@ def tar_coefficient(
 
 def ar_coefficients(key: Array, shape: tuple[int, ...]) -> Array:
     """The AR(1) coefficients of DGP 1's predictors, uniform on (-1, 1)."""
-    # The shift centres the float32 grid, which would otherwise include the unit root -1.
-    return (jax.random.uniform(key, shape, jnp.float32, -1, 1) + 2.0**-23).astype(float)
+    return _uniform(key, shape)
 
 
 @functools.partial(jax.jit, static_argnames="T")
@@ -142,10 +142,15 @@ def tar(
     return noise + (signal @ khatri_rao(response).T).reshape(noise.shape)
 
 
+def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    # The shift centres the float32 grid, which would otherwise include -1 and 0.
+    return (2 * draw(jax.random.uniform, key, shape) - (1 - 2.0**-23)).astype(float)
+
+
 def _white_noise(key: Array, shape: tuple[int, ...], dtype: Any, df: float | None) -> Array:
     if df is None:
-        return jax.random.normal(key, shape, jnp.float32).astype(dtype)
-    return (jax.random.t(key, df, shape, jnp.float32) * jnp.sqrt(1 - 2 / df)).astype(dtype)
+        return draw(jax.random.normal, key, shape).astype(dtype)
+    return (draw(functools.partial(jax.random.t, df=df), key, shape) * jnp.sqrt(1 - 2 / df)).astype(dtype)
 
 
 def _scale_for_radius(coef: CP, radius: float) -> Array:

@@ -96,31 +96,47 @@ def matricize(coef: CP, response_order: int) -> Any:
     return coef.to_dense().reshape(*np.shape(coef.weights)[:-1], rows, -1)
 
 
-def normalize(x: Array, fallback: ArrayLike = 0.0) -> tuple[Array, Array]:
-    """The paper's Norm along the first axis: unit columns, and the lengths that they had.
+def normalize(x: Array, fallback: ArrayLike = 0.0, *, axis: int = 0) -> tuple[Array, Array]:
+    """The paper's Norm: unit vectors along `axis`, and the lengths that they had.
 
-    A zero column has no direction, and becomes `fallback`.
+    A zero vector has no direction, and becomes `fallback`.
     """
-    length = jnp.sqrt(jnp.sum(x * x, axis=0, keepdims=True))
-    return jnp.where(length > 0, x / jnp.where(length > 0, length, 1), fallback), length[0]
+    length = jnp.sqrt(jnp.sum(x * x, axis=axis, keepdims=True))
+    unit = jnp.where(length == 0, fallback, x / jnp.where(length == 0, 1, length))
+    return unit, length.squeeze(axis)
 
 
-def largest(x: Array, count: ArrayLike) -> Array:
-    """A mask of the `count` entries of largest magnitude along the first axis; ties go first."""
-    size = jnp.abs(x)
-    index = jax.lax.broadcasted_iota(jnp.int32, x.shape, 0)
-    if len(x) > 256:
-        return jnp.argsort(jnp.argsort(-size, axis=0, stable=True), axis=0) < count
-    # For short modes, comparing all pairs is one fused loop and far quicker than a sort.
-    ahead = (size[:, None] > size[None]) | (
-        (size[:, None] == size[None]) & (index[:, None] < index[None])
-    )
-    return jnp.sum(ahead, axis=0, dtype=jnp.int32) < count
+def largest(x: Array, count: ArrayLike, *, axis: int = 0) -> Array:
+    """A mask of the `count` entries of largest magnitude along `axis`; ties go to the first."""
+    size = jnp.moveaxis(jnp.abs(x), axis, -1)
+    if size.shape[-1] > 256:
+        place = jnp.argsort(jnp.argsort(-size, stable=True))
+    else:
+        # For short modes, comparing all pairs is one fused loop and far quicker than a sort.
+        own, other = size[..., None], size[..., None, :]
+        earlier = jnp.broadcast_to(np.tri(size.shape[-1], k=-1, dtype=bool), (own + other).shape)
+        place = jnp.sum(jnp.where(earlier, other >= own, other > own), axis=-1, dtype=jnp.int32)
+    return jnp.moveaxis(place, -1, axis) < count
 
 
-def truncate(x: Array, count: ArrayLike) -> Array:
-    """The paper's Truncate along the first axis. `count` may be traced."""
-    return jnp.where(largest(x, count), x, 0)
+def truncate(x: Array, count: ArrayLike, *, axis: int = 0) -> Array:
+    """The paper's Truncate: keep the `count` largest entries along `axis`; it may be traced."""
+    return jnp.where(largest(x, count, axis=axis), x, 0)
+
+
+def stack(factors: Sequence[Array]) -> Array:
+    """The factors as one zero-padded `(modes, R, largest dim)` array.
+
+    XLA compiles every operation on its own, so working on all modes at once, or looping over
+    them, compiles several times quicker than repeating the code for each.
+    """
+    width = max(len(factor) for factor in factors)
+    return jnp.stack([jnp.pad(factor.T, ((0, 0), (0, width - len(factor)))) for factor in factors])
+
+
+def unstack(loadings: Array, dims: Sequence[int]) -> tuple[Array, ...]:
+    """The inverse of `stack`."""
+    return tuple(loadings[mode, :, :dim].T for mode, dim in enumerate(dims))
 
 
 def canonical(coef: CP) -> CP:
@@ -128,17 +144,12 @@ def canonical(coef: CP) -> CP:
 
     In every mode but the first, the entry of largest magnitude is positive.
     """
-    weights, factors = coef.weights, []
-    for mode, factor in enumerate(coef.factors):
-        unit, length = normalize(factor)
-        if mode > 0:
-            sign = _sign(jnp.sum(truncate(unit, 1), axis=0))
-            unit, length = unit * sign[None], length * sign
-        weights = weights * length
-        factors.append(unit)
-    factors[0] = factors[0] * _sign(weights)[None]
+    loadings, lengths = normalize(stack(coef.factors), axis=-1)
+    signs = _sign(jnp.max(loadings, axis=-1) + jnp.min(loadings, axis=-1))
+    weights = coef.weights * jnp.prod(lengths, axis=0)
+    signs = signs.at[0].set(_sign(weights) * jnp.prod(signs[1:], axis=0))
     order = jnp.argsort(-jnp.abs(weights))
-    return CP(jnp.abs(weights)[order], tuple(factor[:, order] for factor in factors))
+    return CP(jnp.abs(weights)[order], unstack((loadings * signs[..., None])[:, order], coef.shape))
 
 
 def match_components(coef: CP, reference: CP) -> CP:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
@@ -21,6 +22,6 @@ def predict(coef: CP, X: Array) -> Array:
     return fitted.reshape(len(X), *coef.shape[: len(response)])
 
 
-def objective(coef: CP, X: Array, Y: Array, ridge: Array | float = 0.0) -> Array:
+def objective(coef: CP, X: Array, Y: Array, ridge: ArrayLike = 0.0) -> Array:
     """`sum_t |Y_t - <B, X_t>|^2 + ridge * sum_r w_r^2`."""
     return jnp.sum((Y - predict(coef, X)) ** 2) + ridge * jnp.sum(coef.weights**2)

@@ -1,4 +1,4 @@
-"""The solver loop."""
+"""The solver loop: accelerated sweeps until the loss and the coefficient settle."""
 
 import enum
 import functools
@@ -7,11 +7,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from cpjax.core.cp import CP, canonical, truncate
-from cpjax.core.model import objective
-from cpjax.core.sparsity import Sparsity, sparsity_levels
-from cpjax.core.updates import sweep
+from cpjax.core.arrays import choose
+from cpjax.core.acceleration import extrapolate, gauss_newton
+from cpjax.core.contractions import all_series
+from cpjax.core.cp import CP, canonical
+from cpjax.core.precision import full_precision
+from cpjax.core.problem import Iterate, Problem, penalised_loss, prepare, to_cp, to_iterate
+from cpjax.core.sparsity import Sparsity
+from cpjax.core.updates import predictor_step, project, response_step
+
+
+_EARLY_SWEEPS = 24
 
 
 class Status(enum.IntEnum):
@@ -41,32 +49,89 @@ class Solution(NamedTuple):
     status: Array
 
 
+class Run(NamedTuple):
+    """A descent that can be paused and resumed."""
+
+    iterate: Iterate
+    loss: Array
+    history: Array
+    sweeps: Array
+    converged: Array
+
+
 @functools.partial(jax.jit, static_argnames="max_sweeps")
+@full_precision
 def solve(
     start: CP,
     X: Array,
     Y: Array,
     *,
     sparsity: Sparsity = None,
-    ridge: Array | float = 0.0,
-    tol: Array | float = 1e-6,
+    ridge: ArrayLike = 0.0,
+    tol: ArrayLike = 1e-6,
     max_sweeps: int = 500,
 ) -> Solution:
-    """Minimise the objective from `start`, with no intercept. Rows of zeros change nothing."""
-    levels = sparsity_levels(sparsity, len(start.factors))
-    kept = [f if s is None else truncate(f, s) for f, s in zip(start.factors, levels, strict=True)]
-    start = canonical(CP(start.weights, tuple(kept)))
+    """Minimise `sum_t |Y_t - <B, X_t>|^2 + ridge * sum_r w_r^2` from `start`.
 
-    def step(state):
-        coef, history, i, _ = state
-        coef = sweep(coef, X, Y, sparsity=sparsity, ridge=ridge)
-        loss = objective(coef, X, Y, ridge)
-        done = history[i] - loss <= tol * loss
-        return coef, jnp.where(jnp.arange(max_sweeps + 1) > i, loss, history), i + 1, done
+    Each sweep starts from an extrapolated point and a Gauss-Newton step, and is undone if the
+    loss rises. The solver stops when a sweep lowers the loss by less than a share `tol` and moves
+    the coefficient by less than a share `sqrt(tol)`.
 
-    history = jnp.full(max_sweeps + 1, objective(start, X, Y, ridge))
-    coef, history, i, done = jax.lax.while_loop(
-        lambda s: ~s[3] & (s[2] < max_sweeps), step, (start, history, 0, False)
-    )
-    status = jnp.where(jnp.isfinite(history[-1]), jnp.where(done, 0, 1), 2)
-    return Solution(canonical(coef), history[-1], history, i, status)
+    There is no intercept. Rows of zeros change nothing, so samples of several lengths can share
+    a compiled program, and so can ranks: a component whose loadings are all zero stays off.
+    """
+    problem = prepare(X, Y, sparsity, ridge)
+    run = begin(to_iterate(start, problem), problem, max_sweeps)
+    return finish(descend(run, problem, tol, max_sweeps), problem)
+
+
+def begin(start: Iterate, problem: Problem, max_sweeps: int) -> Run:
+    """A run of no sweeps."""
+    loss = penalised_loss(start, all_series(problem.X, start.predictor), problem)
+    history = jnp.full(max_sweeps + 1, loss)
+    return Run(start, loss, history, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+
+
+def descend(run: Run, problem: Problem, tol: ArrayLike, limit: ArrayLike) -> Run:
+    """Continue `run` until it converges or has `limit` sweeps in all."""
+
+    def unfinished(state: tuple[Run, Iterate, Array]) -> Array:
+        run = state[0]
+        return ~run.converged & jnp.isfinite(run.loss) & (run.sweeps < limit)
+
+    def advance(state: tuple[Run, Iterate, Array]) -> tuple[Run, Iterate, Array]:
+        # `streak` counts the sweeps accepted in a row: at 0 the next is plain, then ever bolder.
+        run, previous, streak = state
+        trial = extrapolate(run.iterate, previous, jnp.maximum(streak - 2, 0) / (streak + 1))
+        projection = project(trial.response, problem.Y)
+        # A long run is in a swamp between components, where Gauss-Newton seldom repays its cost.
+        joint = (streak > 0) & ((run.sweeps < _EARLY_SWEEPS) | (run.sweeps % 4 == 0))
+        trial = jax.lax.cond(joint, gauss_newton, lambda same, *_: same, trial, projection, problem)
+        trial, F = predictor_step(trial, projection, problem)
+        trial = response_step(trial, F, problem)
+        loss = penalised_loss(trial, F, problem)
+
+        accepted = loss < run.loss
+        settled = (run.loss - loss <= tol * loss) & _close(trial, run.iterate, tol)
+        # Only rounding error stops a plain sweep from descending.
+        converged = jnp.where(accepted, settled & (joint | (streak == 0)), streak == 0)
+        loss = jnp.where(accepted | (streak == 0) & jnp.isnan(loss), loss, run.loss)
+        history = jnp.where(jnp.arange(len(run.history)) > run.sweeps, loss, run.history)
+        moved = Run(choose(accepted, trial, run.iterate), loss, history, run.sweeps + 1, converged)
+        return moved, run.iterate, jnp.where(accepted, streak + 1, 0)
+
+    return jax.lax.while_loop(unfinished, advance, (run, run.iterate, jnp.ones_like(run.loss)))[0]
+
+
+def finish(run: Run, problem: Problem) -> Solution:
+    """The `Solution` that `run` has reached."""
+    status = jnp.where(run.converged, Status.CONVERGED, Status.MAX_SWEEPS)
+    status = jnp.where(jnp.isfinite(run.loss), status, Status.NOT_FINITE)
+    return Solution(canonical(to_cp(run.iterate, problem)), run.loss, run.history, run.sweeps, status)
+
+
+def _close(a: Iterate, b: Iterate, tol: ArrayLike) -> Array:
+    """Whether the squared step in the weights and weighted loadings is a share `tol` at most."""
+    turns = jnp.sum((a.response - b.response) ** 2, axis=(0, 2))
+    turns += jnp.sum((a.predictor - b.predictor) ** 2, axis=(0, 2))
+    return jnp.sum((a.weights - b.weights) ** 2 + a.weights**2 * (turns - tol)) <= 0

@@ -1,55 +1,150 @@
-"""The block updates of Algorithm 1."""
+"""The block updates of Algorithm 1. Each uses the newest values, and none raises the objective.
+
+With `A` and `V` the Khatri-Rao products of the response and predictor loadings, and `F = X V`,
+the response step needs only `F'Y` and `F'F`, and the predictor step only `Y A`, `A'A` and
+contractions of `X`. No residual tensor is formed.
+"""
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from cpjax.core.cp import CP, gram, khatri_rao, largest, normalize
-from cpjax.core.model import factor_series
-from cpjax.core.sparsity import Sparsity, sparsity_levels
+from cpjax.core.arrays import diagonal, replace
+from cpjax.core.contractions import (
+    all_series,
+    design,
+    mode_sizes,
+    outer,
+    paired_design,
+    series,
+    unfold,
+)
+from cpjax.core.cp import CP, normalize, truncate
+from cpjax.core.least_squares import damped_solve, regress, regress_sparse
+from cpjax.core.precision import full_precision
+from cpjax.core.problem import Iterate, Problem, prepare, to_cp, to_iterate
+from cpjax.core.sparsity import Sparsity
+
+Regression = Callable[[Array, Array, Array], Array]
 
 
-def _others(data, factors, keep):
-    letters = "abcdefghijklmn"[: len(factors)]
-    rest = [d for d in range(len(factors)) if d != keep]
-    spec = ",".join(["t" + letters, "r"] + [letters[d] + "r" for d in rest])
-    ones = jnp.ones(factors[0].shape[1], data.dtype)
-    return jnp.einsum(f"{spec}->rt{letters[keep]}", data, ones, *[factors[d] for d in rest])
+@jax.jit
+@full_precision
+def update_response(
+    coef: CP, X: Array, Y: Array, *, sparsity: Sparsity = None, ridge: ArrayLike = 0.0
+) -> CP:
+    """Step 1: least squares for the weights and the loadings of each response mode in turn.
+
+    A dense response is solved for all components at once, and a sparse one component by
+    component. A scalar response has nothing to update.
+    """
+    problem = prepare(X, Y, sparsity, ridge)
+    iterate = to_iterate(coef, problem)
+    return to_cp(response_step(iterate, all_series(problem.X, iterate.predictor), problem), problem)
 
 
-def sweep(coef: CP, X: Array, Y: Array, *, sparsity: Sparsity = None, ridge=0.0) -> CP:
-    m, R = Y.ndim - 1, coef.rank
-    levels = sparsity_levels(sparsity, len(coef.factors))
-    w, U = coef.weights, list(coef.factors)
-    F = factor_series(coef, X)
-    for d in range(m):
-        M = jnp.einsum("rtp,tr->pr", _others(Y, U[:m], d), F)
-        G = gram([F, *U[:d], *U[d + 1 : m]]) + ridge * jnp.eye(R, dtype=w.dtype)
+@jax.jit
+@full_precision
+def update_predictor(
+    coef: CP, X: Array, Y: Array, *, sparsity: Sparsity = None, ridge: ArrayLike = 0.0
+) -> CP:
+    """Step 2: least squares for the weight and one predictor loading at a time.
 
-        def one(r, B, M=M, G=G, d=d):
-            b = B[:, r] + (M[:, r] - B @ G[r]) / jnp.where(G[r, r] > 0, G[r, r], 1)
-            return B.at[:, r].set(b if levels[d] is None else b * largest(b, levels[d]))
+    Modes are taken in turn, and components in turn within each.
+    """
+    problem = prepare(X, Y, sparsity, ridge)
+    iterate = to_iterate(coef, problem)
+    return to_cp(predictor_step(iterate, project(iterate.response, Y), problem)[0], problem)
 
-        U[d], w = normalize(jax.lax.fori_loop(0, R, one, U[d] * w[None]), U[d])
-    A = khatri_rao([jnp.ones_like(w)[None], *U[:m]])
-    C, YA = A.T @ A, Y.reshape(len(Y), -1) @ A
-    for d in range(m, len(U)):
-        Z = _others(X, U[m:], d - m)
 
-        def two(r, B, Z=Z, d=d):
-            f = jnp.einsum("rtq,qr->tr", Z, B)
-            y = YA[:, r] - f @ C[r] + f[:, r]
-            H = Z[r].T @ Z[r]
-            eye = jnp.eye(len(H), dtype=H.dtype)
-            H = H + (ridge + 100 * jnp.finfo(H.dtype).eps * jnp.trace(H) + 1e-30) * eye
-            g = Z[r].T @ y
-            b = jnp.linalg.solve(H, g)
-            if levels[d] is not None:
-                k = largest(b, levels[d])
-                b = jnp.linalg.solve(jnp.where(k[:, None] & k[None], H, eye), g * k)
-                o = B[:, r]
-                b = jnp.where(b @ H @ b - 2 * g @ b <= o @ H @ o - 2 * g @ o, b, o)
-            return B.at[:, r].set(b)
+@jax.jit
+@full_precision
+def sweep(coef: CP, X: Array, Y: Array, *, sparsity: Sparsity = None, ridge: ArrayLike = 0.0) -> CP:
+    """One sweep of Algorithm 1: `update_predictor`, then `update_response`."""
+    problem = prepare(X, Y, sparsity, ridge)
+    iterate = to_iterate(coef, problem)
+    iterate, F = predictor_step(iterate, project(iterate.response, Y), problem)
+    return to_cp(response_step(iterate, F, problem), problem)
 
-        U[d], w = normalize(jax.lax.fori_loop(0, R, two, U[d] * w[None]), U[d])
-    return CP(w, tuple(U))
+
+def project(response: Array, Y: Array) -> tuple[Array, Array]:
+    """`(Y A)'` and `A'A`: all that the predictor loadings need to know of the response."""
+    A = outer(response, Y.shape[1:])
+    return A @ Y.reshape(len(Y), -1).T, A @ A.T
+
+
+def response_step(iterate: Iterate, F: Array, problem: Problem) -> Iterate:
+    """Step 1 for given factor series `F`, shape `(R, T)`."""
+    order, levels = len(iterate.response), problem.response_levels
+    if order == 0:
+        return iterate
+    moments, series_gram = unfold(jnp.tensordot(F, problem.Y, axes=1)), F @ F.T
+
+    def update(mode: Array, iterate: Iterate) -> Iterate:
+        weights, loadings, _ = iterate
+        grams = jnp.einsum("drp,dsp->drs", loadings, loadings)
+        others = jnp.prod(jnp.where(jnp.arange(order)[:, None, None] == mode, 1, grams), axis=0)
+        normal = series_gram * others + problem.ridge * jnp.eye(len(F), dtype=F.dtype)
+        right = paired_design(moments, loadings, mode)
+        scaled = jnp.where(diagonal(normal) > 0, weights, 0)[:, None] * loadings[mode]
+        if levels is None:
+            scaled += damped_solve(normal, right - normal @ scaled)
+        else:
+            scaled = _truncated_rows(normal, right, scaled, levels[mode])
+        unit, weights = normalize(scaled, loadings[mode], axis=1)
+        return iterate._replace(weights=weights, response=replace(loadings, mode, unit))
+
+    return jax.lax.fori_loop(0, order, update, iterate)
+
+
+def predictor_step(
+    iterate: Iterate, projection: tuple[Array, Array], problem: Problem
+) -> tuple[Iterate, Array]:
+    """Step 2, given `project`'s result. Also returns the `(R, T)` factor series after it."""
+    dims, levels = mode_sizes(problem.X), problem.predictor_levels
+    # Short modes beside a long one, such as lags, are not solved at the long one's width.
+    short = max((dim for dim in dims if dim + 32 < max(dims)), default=None)
+
+    def update(mode: Array, state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        weights, response, loadings = state[0]
+        Z, scaled = design(problem.X, loadings, mode), weights[:, None] * loadings[mode]
+        solve: Regression = functools.partial(regress, ridge=problem.ridge)
+        if levels is not None:
+            solve = functools.partial(regress_sparse, ridge=problem.ridge, level=levels[mode])
+
+        def refit(width: int | None = None) -> Array:
+            return scaled.at[:, :width].set(backfit(solve, Z[:, :width], scaled[:, :width], *projection))
+
+        if short is None:
+            solution = refit()
+        else:
+            solution = jax.lax.cond(jnp.asarray(dims)[mode] <= short, lambda: refit(short), refit)
+        unit, weights = normalize(solution, loadings[mode], axis=1)
+        return Iterate(weights, response, replace(loadings, mode, unit)), series(Z, unit)
+
+    return jax.lax.fori_loop(0, len(dims), update, (iterate, jnp.zeros_like(projection[0])))
+
+
+def backfit(solve: Regression, Z: Array, rows: Array, projected: Array, overlap: Array) -> Array:
+    """Refit each component's row of `rows`, shape `(R, q)`, to what the others leave."""
+
+    def refit(r: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, fitted = state
+        row = solve(Z[r], projected[r] - overlap[r] @ fitted, rows[r])
+        return replace(rows, r, row), replace(fitted, r, row @ Z[r])
+
+    return jax.lax.fori_loop(0, len(rows), refit, (rows, series(Z, rows)))[0]
+
+
+def _truncated_rows(normal: Array, right: Array, rows: Array, level: Array) -> Array:
+    """Solve `normal @ rows = right` one row at a time. Truncation is exact for a single row."""
+
+    def refit(r: Array, rows: Array) -> Array:
+        step = (right[r] - normal[r] @ rows) / jnp.where(normal[r, r] > 0, normal[r, r], 1)
+        return replace(rows, r, truncate(rows[r] + step, level))
+
+    return jax.lax.fori_loop(0, len(rows), refit, rows)

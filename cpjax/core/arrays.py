@@ -1,0 +1,34 @@
+"""Small array operations, written in the forms that XLA compiles quickest."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def choose(condition: Any, first: Tree, second: Tree) -> Tree:
+    """`first` if `condition` holds, else `second`, leaf by leaf."""
+    return jax.tree.map(functools.partial(jnp.where, condition), first, second)
+
+
+def replace(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)`, without the bounds checks of a scatter."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def diagonal(array: Array) -> Array:
+    """`array[i, ..., i]`, without a gather."""
+    on_diagonal = jnp.expand_dims(jnp.eye(len(array), dtype=bool), range(1, array.ndim - 1))
+    return jnp.sum(jnp.where(on_diagonal, array, 0), axis=-1)
+
+
+def draw(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...]) -> Array:
+    """A float32 sample. It is drawn flat, or the generator is unrolled over each short axis."""
+    flat = sampler(key, shape=(math.prod(shape),), dtype=jnp.float32)
+    return jax.lax.optimization_barrier(flat).reshape(shape)

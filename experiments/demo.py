@@ -1,0 +1,68 @@
+"""A Monte Carlo of the paper's tensor autoregression, with the theory over the measured error."""
+
+import argparse
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from experiments import studies
+from experiments.designs import QUICK, QUICK_T, Design
+from experiments.study1_error import calibrate, measure_design
+
+DESIGN = Design(p=10, rank=3)
+LENGTHS = (60, 80, 120, 160, 240)
+COLUMNS = {
+    "T": "T",
+    "estimation_mean": "mean_error",
+    "estimation_mcse": "mcse",
+    "estimation_median": "median_error",
+    "estimation_sharp_median": "sharp_prediction",
+    "fitted_rate": "rate_with_fitted_constant",
+    "recovered_mean": "share_recovered",
+    "unconverged": "unconverged",
+    "failed": "failed",
+}
+
+
+def measure(args: argparse.Namespace) -> pd.DataFrame:
+    """One design of study 1, with one compiled program for every `T`."""
+    design, lengths = (QUICK, QUICK_T) if args.quick else (DESIGN, LENGTHS)
+    table = calibrate(measure_design(studies.runner(args), design, [2], lengths, pad=True))
+    table["fitted_rate"] = table["estimation_rate_median"] * table["estimation_fitted_constant"]
+    shown = table[list(COLUMNS)].rename(columns=COLUMNS)
+    return shown.assign(
+        fitted_constant=table["estimation_fitted_constant"],
+        series=" x ".join([str(design.p)] * design.order),
+        rank=design.rank,
+        replications=table["replications"],
+    )
+
+
+def draw(table: pd.DataFrame) -> dict[str, Figure]:
+    """The measured error, the sharp prediction and the paper's rate against `T`."""
+    figure = Figure(figsize=(7, 4.2))
+    ax, T, first = figure.subplots(), table["T"], table.iloc[0]
+    blue, orange, *_ = studies.COLORS
+    measured = f"Measured, median of {first['replications']} replications"
+    rate = f"Paper's rate, times a fitted constant of {first['fitted_constant']:.1g}"
+    ax.plot(T, table["median_error"], "o", color="0.15", markersize=7, zorder=3, label=measured)
+    ax.plot(T, table["sharp_prediction"], color=blue, label="Sharp prediction, no free constant")
+    ax.plot(T, table["rate_with_fitted_constant"], "--", color=orange, label=rate)
+    ax.set_title(f"Autoregression of a {first['series']} series, CP rank {first['rank']}")
+    ax.set(xlabel="Sample size T", ylabel=r"Estimation error $\|\hat B - B\|_F$")
+    ax.set_ylim(0, 1.3 * table["median_error"].max())
+    ax.set_xticks(T)
+    ax.legend(loc="upper right")
+    return {"": figure}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Print the error against `T`, and write `demo.csv` and `demo.png` under `output/`."""
+    parser = studies.parser(__doc__, replications=100)
+    parser.set_defaults(checkpoints=None)
+    args = parser.parse_args(arguments)
+    studies.publish("demo", args, measure, draw, list(COLUMNS.values()), studies.OUTPUT)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""What the simulation studies share: their command line, tables and figures."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from cpjax.montecarlo import summarize
+from experiments.designs import RECOVERY_MARGIN, Design, Runner
+
+RESULTS = Path(__file__).parent / "results"
+OUTPUT = Path(__file__).parents[1] / "output"
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
+STYLE: Any = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 130,
+}
+
+
+def parser(description: str | None, replications: int) -> argparse.ArgumentParser:
+    """The options of every study."""
+    found = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    found.add_argument("--replications", type=int, help=f"per cell (default: {replications})")
+    found.add_argument("--seed", type=int, default=0)
+    found.add_argument("--quick", action="store_true", help="a tiny design, into output/quick")
+    found.add_argument("--redraw", action="store_true", help="only draw, from the saved table")
+    found.add_argument("--out", type=Path, help="the folder for the table and the figures")
+    found.add_argument(
+        "--checkpoints", type=Path, default=OUTPUT / "checkpoints", help="the folder to resume from"
+    )
+    found.set_defaults(full_replications=replications)
+    return found
+
+
+def runner(args: argparse.Namespace) -> Runner:
+    """A runner with the command line's options. Quick runs keep no checkpoints."""
+    default = 8 if args.quick else args.full_replications
+    count = default if args.replications is None else args.replications
+    return Runner(count, args.seed, None if args.quick else args.checkpoints)
+
+
+def publish(
+    name: str,
+    args: argparse.Namespace,
+    measure: Callable[[argparse.Namespace], pd.DataFrame],
+    draw: Callable[[pd.DataFrame], dict[str, Figure]],
+    columns: list[str],
+    folder: Path = RESULTS,
+) -> None:
+    """Measure and save the table unless redrawing; then print `columns` and save the figures."""
+    folder = args.out or (OUTPUT / "quick" if args.quick else folder)
+    path = folder / f"{name}.csv"
+    if not args.redraw:
+        folder.mkdir(parents=True, exist_ok=True)
+        measure(args).to_csv(path, index=False, float_format="%.5g")
+    elif not path.exists():
+        raise SystemExit(f"There is no {path} to draw from: run without --redraw first.")
+    table = pd.read_csv(path)
+    print(
+        table[[c for c in columns if c in table]].to_string(
+            index=False, float_format="{:.3g}".format
+        )
+    )
+    print(f"Table: {path}")
+    with plt.rc_context(STYLE):
+        for suffix, figure in draw(table).items():
+            figure.savefig(folder / f"{name}{suffix}.png")
+            print(f"Figure: {folder / name}{suffix}.png")
+
+
+def recovered(runs: xr.Dataset) -> xr.DataArray:
+    """Whether each error is within the margin of the yardstick's. A failed fit's is not."""
+    return runs["estimation"] <= RECOVERY_MARGIN * runs["yardstick"]
+
+
+def tabulate(design: Design, runs: xr.Dataset, statistics: dict[str, list[str]]) -> pd.DataFrame:
+    """One row per cell, with a column `<quantity>_<statistic>` for each that is asked for.
+
+    A statistic is a column of `summarize`, or `rms`. In a dense design, `s` is `p`.
+    """
+    summary = summarize(runs)
+    variance = summary["std"].fillna(0) ** 2 * (1 - 1 / summary["n"])
+    summary["rms"] = (summary["mean"] ** 2 + variance) ** 0.5
+    wide = summary.unstack("quantity")
+    columns = {f"{q}_{stat}": wide[stat, q] for q, stats in statistics.items() for stat in stats}
+    counts = {name: wide[name].iloc[:, 0] for name in ("unconverged", "failed")}
+    table = pd.DataFrame({"replications": runs.sizes["replication"], **columns, **counts})
+    kind = "sparse" if design.levels else "dense"
+    table = table.reset_index().assign(design=kind, p=design.p, R=design.rank)
+    return table.set_index(["design", "dgp", "p", "s", "R", "T"]).reset_index()
+
+
+def log_axis(axis: Any, ticks: Any = None) -> None:
+    """Make an axis logarithmic, with plain numbers: at `ticks`, or wherever they fit."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    low, high = axis.get_view_interval()
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5) if high < 300 * low else (1,)
+    locator = ticker.LogLocator(subs=steps) if ticks is None else ticker.FixedLocator(sorted(ticks))
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def legend(figure: Figure, entries: dict[str, dict[str, Any]], columns: int = 4) -> None:
+    """A legend below the panels, from labels and their line styles."""
+    handles = [plt.Line2D([], [], **{"color": "0.25", **style}) for style in entries.values()]
+    figure.legend(handles, list(entries), loc="outside lower center", ncols=columns)

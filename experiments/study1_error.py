@@ -1,0 +1,150 @@
+"""Study 1: estimation and prediction error against T, with the theory overlaid.
+
+Both DGPs and R in {2, 3, 4}: dense with p in {5, 10, 15}, and sparse with p = 10 and s in
+{2, 3, 4}. A fit is recovered if its error is within 1.2 times that of the yardstick, the same
+solver started from the truth. The sharp prediction has no free constant. The paper's rate gets
+one, fitted to the medians of each DGP's dense or sparse cells that are mostly recovered.
+"""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+import theory
+from experiments import studies
+from experiments.designs import QUICK, QUICK_T, Design, Runner, fit_errors
+
+ERRORS = {
+    "estimation": r"$\|\hat B - B\|_F$",
+    "prediction": r"$T^{-1}\sum_t \|\langle\hat B - B, X_t\rangle\|_F^2$",
+}
+STATISTICS = {
+    "recovered": ["mean", "mcse"],
+    "estimation": ["mean", "mcse", "rms", "median"],
+    "yardstick": ["rms", "median"],
+    "estimation_sharp": ["rms", "median", "n"],
+    "estimation_rate": ["median"],
+    "prediction": ["mean", "mcse", "rms", "median"],
+    "prediction_sharp": ["mean"],
+    "prediction_rate": ["median"],
+}
+MEDIAN = {"marker": "o", "markersize": 5, "linestyle": "none"}
+MEAN = {"marker": "D", "markersize": 7, "markerfacecolor": "none", "linestyle": "none"}
+SHARP = {"linewidth": 1.3}
+RATE = {"linewidth": 1.3, "linestyle": ":"}
+FILTERS = {"p": [5, 10, 15], "s": [2, 3, 4], "R": [2, 3, 4], "dgp": [1, 2]}
+FILTERS["T"] = [40, 60, 80, 100, 120]
+
+
+def measure_design(
+    runner: Runner, design: Design, dgps: Any, T: Any, pad: bool, dtype: str = "float64"
+) -> pd.DataFrame:
+    """The table of one design, without the fitted constants."""
+    runs = runner.run(fit_errors, design, dgps, T, pad=pad)
+    statistics = STATISTICS
+    if dtype != "float64":
+        # Both precisions draw the same data, so both answer to the float64 yardstick.
+        double = {"yardstick": runs["yardstick"], "recovered_float64": studies.recovered(runs)}
+        runs = runner.run(fit_errors, design, dgps, T, pad=pad, dtype=dtype)
+        runs = runs.assign({name: values.drop_vars("failed") for name, values in double.items()})
+        statistics = {"recovered_float64": ["mean"], **STATISTICS}
+    expected: xr.Dataset = runner.predict(design, dgps, T).drop_vars("failed")
+    runs = runs.assign(expected, recovered=studies.recovered(runs))
+    return studies.tabulate(design, runs, statistics)
+
+
+def calibrate(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the fitted constant of each rate, and how far the ratios that it averages are spread."""
+    for _, cells in table.groupby(["design", "dgp"]):
+        usable = cells.dropna(subset=[f"{e}{r}_median" for e in ERRORS for r in ("", "_rate")])
+        if (usable["recovered_mean"] > 0.5).any():
+            usable = usable[usable["recovered_mean"] > 0.5]
+        for error in ERRORS:
+            fitted = theory.fit_constant(usable[f"{error}_median"], usable[f"{error}_rate_median"])
+            table.loc[cells.index, f"{error}_fitted_constant"] = fitted.constant
+            table.loc[cells.index, f"{error}_fitted_spread"] = fitted.spread
+    return table
+
+
+def measure(args: argparse.Namespace) -> pd.DataFrame:
+    """Run the cells that the command line selects."""
+    dense = [Design(p, rank) for p in args.p for rank in args.R]
+    sparse = [Design(10, rank, tuple(args.s)) for rank in args.R]
+    designs = {"dense": dense, "sparse": sparse, None: dense + sparse}[args.only]
+    designs, T = ([QUICK], QUICK_T) if args.quick else (designs, args.T)
+    designs = [dataclasses.replace(design, fixed=args.fixed_coefficient) for design in designs]
+    runner = studies.runner(args)
+    tables = [measure_design(runner, d, args.dgp, T, d.p <= 5, args.dtype) for d in designs]
+    return calibrate(pd.concat(tables, ignore_index=True))
+
+
+def draw(table: pd.DataFrame) -> dict[str, Figure]:
+    """One figure for each error and kind of design."""
+    return {
+        f"_{kind}_{error}": draw_panels(cells, error, "p" if kind == "dense" else "s")
+        for kind, cells in table.groupby("design")
+        for error in ERRORS
+    }
+
+
+def draw_panels(table: pd.DataFrame, error: str, curve: str) -> Figure:
+    """A row for each DGP, a column for each rank, and a colour for each value of `curve`."""
+    dgps, ranks = sorted(set(table["dgp"])), sorted(set(table["R"]))
+    colors = dict(zip(sorted(set(table[curve])), studies.COLORS * 3, strict=False))
+    figure = Figure(figsize=(max(8, 3.6 * len(ranks)), 1 + 3.3 * len(dgps)))
+    axes = figure.subplots(len(dgps), len(ranks), sharex=True, sharey="row", squeeze=False)
+    sharp = "estimation_sharp_rms" if error == "estimation" else "prediction_sharp_mean"
+    for (dgp, rank, level), cells in table.groupby(["dgp", "R", curve]):
+        ax, T, color = axes[dgps.index(dgp), ranks.index(rank)], cells["T"], colors[level]
+        rate = cells[f"{error}_rate_median"] * cells[f"{error}_fitted_constant"]
+        ax.plot(T, cells[sharp], color=color, **SHARP)
+        ax.plot(T, rate, color=color, **RATE)
+        ax.plot(T, cells[f"{error}_median"], color=color, **MEDIAN)
+        ax.plot(T, cells[f"{error}_mean"], color=color, **MEAN)
+        ax.set_title(f"DGP {dgp}, R = {rank}")
+    for ax in axes[:, 0]:
+        ax.set_ylabel(ERRORS[error])
+        studies.log_axis(ax.yaxis)
+    for ax in axes[-1]:
+        ax.set_xlabel("T")
+        studies.log_axis(ax.xaxis, set(table["T"]))
+    entries: dict[str, Any] = {"Median": MEDIAN, "Mean": MEAN, "Sharp prediction": SHARP}
+    entries["Paper's rate, fitted constant"] = RATE
+    entries |= {f"{curve} = {level}": {"color": c, "linewidth": 5} for level, c in colors.items()}
+    studies.legend(figure, entries)
+    return figure
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Write `study1_error.csv` and its figures. Variants and subsets get names of their own."""
+    parser = studies.parser(__doc__, replications=500)
+    for name, values in FILTERS.items():
+        parser.add_argument(f"--{name}", type=int, nargs="+", default=values)
+    parser.add_argument("--only", choices=["dense", "sparse"])
+    parser.add_argument("--fixed-coefficient", action="store_true", help="do not redraw B")
+    parser.add_argument(
+        "--dtype",
+        choices=["float64", "float32"],
+        default="float64",
+        help="float32 also runs float64, or resumes it, and reports both shares recovered",
+    )
+    args = parser.parse_args(arguments)
+    if not set(args.dgp) <= {1, 2}:
+        parser.error("--dgp takes 1, 2 or both")
+    variants = {
+        "_float32": args.dtype == "float32",
+        "_fixed": args.fixed_coefficient,
+        "_subset": args.only or any(vars(args)[name] != FILTERS[name] for name in FILTERS),
+    }
+    name = "study1_error" + "".join(suffix for suffix, applies in variants.items() if applies)
+    columns = ["dgp", "p", "s", "R", "T", "recovered_mean", "recovered_float64_mean"]
+    columns += ["estimation_median", "estimation_rms", "estimation_sharp_rms"]
+    studies.publish(name, args, measure, draw, [*columns, "unconverged", "failed"])
+
+
+if __name__ == "__main__":
+    main()

@@ -53,7 +53,7 @@ def measure_design(
         runs = runs.assign({name: values.drop_vars("failed") for name, values in double.items()})
         statistics = {"recovered_float64": ["mean"], **STATISTICS}
     expected: xr.Dataset = runner.predict(design, dgps, T).drop_vars("failed")
-    runs = runs.assign(expected, recovered=studies.recovered(runs))
+    runs = runs.assign(expected).assign(recovered=studies.recovered(runs))
     return studies.tabulate(design, runs, statistics)
 
 

@@ -150,7 +150,9 @@ def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
 def _white_noise(key: Array, shape: tuple[int, ...], dtype: Any, df: float | None) -> Array:
     if df is None:
         return draw(jax.random.normal, key, shape).astype(dtype)
-    return (draw(functools.partial(jax.random.t, df=df), key, shape) * jnp.sqrt(1 - 2 / df)).astype(dtype)
+    return (draw(functools.partial(jax.random.t, df=df), key, shape) * jnp.sqrt(1 - 2 / df)).astype(
+        dtype
+    )
 
 
 def _scale_for_radius(coef: CP, radius: float) -> Array:

@@ -20,7 +20,7 @@ from cpjax.core.estimator import Estimate, fit, fit_tar
 from cpjax.core.model import factor_series, objective, predict
 from cpjax.core.solver import Solution, Status, solve
 from cpjax.core.tar import forecast, lagged
-from cpjax.core.updates import sweep
+from cpjax.core.updates import sweep, update_predictor, update_response
 
 __all__ = [
     "CP",
@@ -45,4 +45,6 @@ __all__ = [
     "solve",
     "sweep",
     "truncate",
+    "update_predictor",
+    "update_response",
 ]

@@ -35,7 +35,9 @@ def outer(loadings: Array, dims: Sequence[int], skip: int | None = None) -> Arra
     product = jnp.ones((loadings.shape[1], 1), loadings.dtype)
     for mode, dim in enumerate(dims):
         if mode != skip:
-            product = (product[:, :, None] * loadings[mode, :, None, :dim]).reshape(len(product), -1)
+            product = (product[:, :, None] * loadings[mode, :, None, :dim]).reshape(
+                len(product), -1
+            )
     return product
 
 

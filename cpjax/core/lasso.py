@@ -19,8 +19,8 @@ def proximal_lasso(
     *,
     momentum: bool,
     tol: ArrayLike,
-    max_steps: ArrayLike,
-) -> tuple[Array, Array, Array]:
+    max_steps: Array | int,
+) -> tuple[Any, Any, Array]:
     """Minimise `|y - x B'|^2 / 2 + penalty * |B|_1` by ISTA, or with `momentum` by FISTA.
 
     Returns `B`, the number of steps, and whether the optimality conditions hold to a share `tol`

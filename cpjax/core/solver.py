@@ -9,15 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.core.arrays import choose
 from cpjax.core.acceleration import extrapolate, gauss_newton
+from cpjax.core.arrays import choose
 from cpjax.core.contractions import all_series
 from cpjax.core.cp import CP, canonical
 from cpjax.core.precision import full_precision
 from cpjax.core.problem import Iterate, Problem, penalised_loss, prepare, to_cp, to_iterate
 from cpjax.core.sparsity import Sparsity
 from cpjax.core.updates import predictor_step, project, response_step
-
 
 _EARLY_SWEEPS = 24
 
@@ -127,7 +126,9 @@ def finish(run: Run, problem: Problem) -> Solution:
     """The `Solution` that `run` has reached."""
     status = jnp.where(run.converged, Status.CONVERGED, Status.MAX_SWEEPS)
     status = jnp.where(jnp.isfinite(run.loss), status, Status.NOT_FINITE)
-    return Solution(canonical(to_cp(run.iterate, problem)), run.loss, run.history, run.sweeps, status)
+    return Solution(
+        canonical(to_cp(run.iterate, problem)), run.loss, run.history, run.sweeps, status
+    )
 
 
 def _close(a: Iterate, b: Iterate, tol: ArrayLike) -> Array:

@@ -117,7 +117,9 @@ def predictor_step(
             solve = functools.partial(regress_sparse, ridge=problem.ridge, level=levels[mode])
 
         def refit(width: int | None = None) -> Array:
-            return scaled.at[:, :width].set(backfit(solve, Z[:, :width], scaled[:, :width], *projection))
+            return scaled.at[:, :width].set(
+                backfit(solve, Z[:, :width], scaled[:, :width], *projection)
+            )
 
         if short is None:
             solution = refit()

@@ -5,8 +5,7 @@ scalar response, a faint signal or a model that is only approximate allow no suc
 several starts get a few sweeps each, and the solver goes on with the lowest loss.
 """
 
-import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,7 @@ from cpjax.core.arrays import choose
 from cpjax.core.cp import normalize
 from cpjax.core.problem import Iterate, Problem, restrict
 from cpjax.core.solver import Run, begin, descend
-from cpjax.core.starts.random import random_loadings
-from cpjax.core.starts.search import LANES
+from cpjax.core.starts.random import LANES, random_loadings
 from cpjax.core.starts.two_stage import two_stage
 from cpjax.core.starts.whitening import RowSpace, row_space, whiten
 
@@ -27,10 +25,10 @@ _MOST_ROUNDS = 64
 
 
 class _Attempt(NamedTuple):
-    keep: ArrayLike  # Search from an estimate's residuals, not from a new decomposition.
-    random: ArrayLike  # That estimate is a random one, not the best so far.
-    softness: ArrayLike  # See `whiten`. Small suits a strong signal, and large a faint one.
-    rounds: ArrayLike  # Of the search, for one component. With 0 the estimate is tried as it is.
+    keep: Any  # Search from an estimate's residuals, not from a new decomposition.
+    random: Any  # That estimate is a random one, not the best so far.
+    softness: Any  # See `whiten`. Small suits a strong signal, and large a faint one.
+    rounds: Any  # Of the search, for one component. With 0 the estimate is tried as it is.
 
 
 def _plan(response_order: int, rank: int) -> list[_Attempt]:
@@ -62,14 +60,16 @@ def automatic_run(
     plan = _Attempt(*(jnp.asarray(column) for column in zip(*attempts, strict=True)))
 
     def propose(best: Run, index: Array) -> tuple[Run, Array]:
-        attempt = _Attempt(*(jnp.asarray(column)[index] for column in plan))
+        attempt = _Attempt(*(column[index] for column in plan))
         start, sure = _start(jax.random.fold_in(key, index), rows, problem, best.iterate, attempt)
         return begin(start, problem, max_sweeps), sure & (index == 0)
 
     # One loop makes both the trials and the last run, so that the solver is compiled only once.
     def advance(state: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
         best, index, _ = state
-        run, last = jax.lax.cond(index < len(attempts), propose, lambda run, _: (run, True), best, index)
+        run, last = jax.lax.cond(
+            index < len(attempts), propose, lambda run, _: (run, True), best, index
+        )
         limit = jnp.where(last, max_sweeps, min(_TRIAL_SWEEPS, max_sweeps))
         run = descend(run, problem, tol, limit)
         return choose((run.loss < best.loss) | (index == 0), run, best), index + 1, last
@@ -88,15 +88,15 @@ def _start(
     pool = random_loadings(key, rows.Y.shape[1:] + rows.X.shape[1:], sets * LANES)
     response, predictor = pool[:order, :, :p], pool[order:, :, :q]
     random = Iterate(jnp.zeros(rank, pool.dtype), response[:, -rank:], predictor[:, -rank:])
-    draws = Iterate(random.weights, response[:, :LANES], predictor.reshape(-1, sets, LANES, q).swapaxes(0, 1))
+    draws = response[:, :LANES], predictor.reshape(-1, sets, LANES, q).swapaxes(0, 1)
     scaled = best._replace(weights=best.weights / rows.scale)
     old = choose(attempt.random, random, jax.tree.map(lambda x: x.astype(pool.dtype), scaled))
 
     def searched() -> tuple[Iterate, Array]:
-        white = whiten(rows, jnp.asarray(attempt.softness, pool.dtype))
-        return two_stage(white, problem, old, jnp.asarray(attempt.keep), draws, jnp.asarray(attempt.rounds))
+        white = whiten(rows, attempt.softness.astype(pool.dtype))
+        return two_stage(white, problem, old, attempt.keep, draws, attempt.rounds)
 
-    found, sure = jax.lax.cond(jnp.asarray(attempt.rounds) > 0, searched, lambda: (old, False))
+    found, sure = jax.lax.cond(attempt.rounds > 0, searched, lambda: (old, False))
     weights, response, predictor = jax.tree.map(lambda x: x.astype(best.weights.dtype), found)
     response, _ = normalize(restrict(response, problem.response_levels), axis=-1)
     predictor, _ = normalize(restrict(predictor, problem.predictor_levels), axis=-1)

@@ -11,9 +11,9 @@ from cpjax.core.contractions import outer, paired_design, unfold
 from cpjax.core.cp import normalize, truncate
 from cpjax.core.least_squares import damped_solve
 from cpjax.core.problem import Iterate, Problem
+from cpjax.core.starts.random import LANES
 from cpjax.core.updates import project, response_step
 
-LANES = 8
 _POWER_STEPS = 6
 _MAX_SWEEPS = 40
 _TOL = 1e-5
@@ -62,7 +62,7 @@ def _peel(Y: Array, levels: Array | None, draws: Array) -> tuple[Array, tuple[Ar
 
     # The cells of largest variance are the likeliest to carry a signal, above all a sparse one.
     _, cells = jax.lax.top_k(jnp.sum(flat**2, axis=0), min(LANES, flat.shape[1]))
-    F = flat[:, jnp.resize(cells, LANES)].T
+    F = flat[:, jnp.resize(cells, (LANES,))].T
     loadings, F = jax.lax.fori_loop(0, _POWER_STEPS, iterate, (draws, F))
     best = jnp.argmax(jnp.sum(F**2, axis=1))
     term = F[best, :, None] * outer(loadings[:, best, None], dims)

@@ -7,8 +7,8 @@ from jax import Array
 from cpjax.core.arrays import choose
 from cpjax.core.cp import CP, normalize, unstack
 from cpjax.core.lasso import proximal_lasso
-from cpjax.core.starts.decomposition import LANES, decompose
-from cpjax.core.starts.random import random_loadings, random_start
+from cpjax.core.starts.decomposition import decompose
+from cpjax.core.starts.random import LANES, random_loadings, random_start
 
 _PENALTIES = (0.5, 0.2, 0.08, 0.03, 0.01)  # Shares of the smallest one that gives zero.
 _STEPS = 40  # For each penalty, from the last one's estimate. A start need not be exact.

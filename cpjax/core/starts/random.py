@@ -11,6 +11,8 @@ from jax import Array
 from cpjax.core.arrays import draw
 from cpjax.core.cp import CP, normalize, unstack
 
+LANES = 8  # Random starts that run side by side, as the rows of one matrix product.
+
 
 def random_loadings(key: Array, dims: Sequence[int], count: int) -> Array:
     """`count` random unit loadings for each mode, stacked, in float32."""

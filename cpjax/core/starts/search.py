@@ -13,8 +13,8 @@ from jax import Array
 from cpjax.core.arrays import choose, replace
 from cpjax.core.contractions import Unfoldings, design, mode_sizes, series, unfold
 from cpjax.core.cp import normalize, truncate
+from cpjax.core.starts.random import LANES
 
-LANES = 8  # Starts that run side by side in a round.
 _CYCLES = (10, 24)  # In the first round, which settles easy components, and in later ones.
 _FINAL_RIDGE = 2e-3  # The ridge falls to this share of a predictor's energy, from all of it.
 _HOP_RIDGE = 0.02  # A hop starts lower, or the ridge would lead it straight back.
@@ -81,7 +81,12 @@ def _climb(moments: Unfoldings, starts: Array, levels: Array | None, cycles: Arr
 
 
 def _descend(
-    X: Unfoldings, target: Array, starts: Array, levels: Array | None, ridges: tuple[Array, Array], cycles: Array
+    X: Unfoldings,
+    target: Array,
+    starts: Array,
+    levels: Array | None,
+    ridges: tuple[Array, Array],
+    cycles: Array,
 ) -> RankOne:
     """Gradient steps, one mode at a time, under a falling ridge. Returns the best lane."""
 

@@ -1,8 +1,7 @@
 """The two-stage start: decompose the response, then explain each factor series by `X`."""
 
 import math
-import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from cpjax.core.starts.search import RankOne, search
 from cpjax.core.starts.whitening import Whitened
 from cpjax.core.updates import project
 
-_WEAK_ROUNDS = int(os.environ.get("WR", 4))
+_WEAK_ROUNDS = 4
 
 
 class _Noise(NamedTuple):
@@ -29,7 +28,12 @@ class _Noise(NamedTuple):
 
 
 def two_stage(
-    white: Whitened, problem: Problem, old: Iterate, keep: Array, draws: Iterate, rounds: Array
+    white: Whitened,
+    problem: Problem,
+    old: Iterate,
+    keep: Array,
+    draws: tuple[Array, Array],
+    rounds: Array,
 ) -> tuple[Iterate, Array]:
     """A start for the whitened data, and whether it explains a clear signal down to the noise.
 
@@ -44,11 +48,14 @@ def two_stage(
     """
     X, Y = unfold(white.X), white.Y
     order, rank = Y.ndim - 1, len(old.weights)
-    response, F = old.response, jnp.where(keep, old.weights[:, None], 0) * all_series(X, old.predictor)
+    response, F = (
+        old.response,
+        jnp.where(keep, old.weights[:, None], 0) * all_series(X, old.predictor),
+    )
     if order > 0:
         kept = response, F
         response, F = jax.lax.cond(
-            keep, lambda: kept, lambda: decompose(Y, rank, problem.response_levels, draws.response)
+            keep, lambda: kept, lambda: decompose(Y, rank, problem.response_levels, draws[0])
         )
     projected, overlap = project(response, Y)
     noise = _gauge_noise(white, problem, squared_error(response, F, Y), overlap)
@@ -57,9 +64,12 @@ def two_stage(
     def explain(F: Array, r: Array) -> tuple[Array, tuple[RankOne, Array]]:
         target = projected[r] - overlap[r] @ F + F[r]
         energy = jnp.sum(target**2)
-        clear = energy >= 1.5 * noise.chance
-        # The search stops short of convergence, hence the share of the energy. Near the noise a
-        # wrong solution passes as well, so a faint component gets a fixed number of rounds.
+        # A wrong solution leaves a share of the energy, the smaller the fewer the rows. If that
+        # could pass for noise, the component is faint, and gets a fixed number of rounds.
+        clear = (energy >= 1.5 * noise.chance) & (
+            0.03 * energy >= noise.floors[r] * noise.difficulty
+        )
+        # The search stops short of convergence, hence the allowance.
         good_enough = jnp.where(clear, noise.floors[r] + 2e-3 * energy, 0)
         error = jnp.where(keep, jnp.sum((target - F[r]) ** 2), jnp.inf)
         found = search(
@@ -67,7 +77,7 @@ def two_stage(
             target,
             problem.predictor_levels,
             RankOne(old.predictor[:, r], old.weights[r], F[r], error),
-            draws=jnp.roll(draws.predictor, r, axis=0),
+            draws=jnp.roll(draws[1], r, axis=0),
             rounds=jnp.where(clear, rounds, jnp.minimum(rounds, _WEAK_ROUNDS)),
             good_enough=good_enough,
         )
@@ -75,7 +85,8 @@ def two_stage(
         F = jnp.where(keep | (order < 2), replace(F, r, found.fitted), F)
         return F, (found, found.error <= good_enough)
 
-    _, (found, explained) = jax.lax.scan(explain, F, jnp.arange(rank))
+    outcomes: Any = jax.lax.scan(explain, F, jnp.arange(rank))[1]
+    found, explained = outcomes
     start = Iterate(found.weight, response, found.loadings.swapaxes(0, 1))
     return start, jnp.all(explained) & ~keep & (order > 1)
 

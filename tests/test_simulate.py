@@ -1,0 +1,79 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+from cpjax import core, simulate
+
+pytestmark = pytest.mark.usefixtures("x64")
+KEY = jax.random.key(0)
+
+
+def companion(coef, size, lags):
+    top = np.asarray(coef.to_dense()).reshape(size, size, lags).swapaxes(1, 2).reshape(size, -1)
+    return np.vstack([top, np.eye((lags - 1) * size, lags * size)])
+
+
+@pytest.mark.parametrize(("lags", "sparsity"), [(1, None), (1, 1), (3, (2, 2, 2, 2, None))])
+def test_coefficients_have_the_radius_and_sparsity_asked_for(lags, sparsity):
+    for seed in range(5):
+        coef = simulate.tar_coefficient(
+            jax.random.key(seed), (3, 4), 3, lags=lags, sparsity=sparsity, radius=0.7
+        )
+        coef = jax.device_get(coef)
+        assert_allclose(abs(np.linalg.eigvals(companion(coef, 12, lags))).max(), 0.7, rtol=1e-6)
+        assert_allclose(coef.weights / coef.weights[0], np.array([0.6, 0.7, 0.8]) / 0.6)
+        levels = sparsity if isinstance(sparsity, tuple) else [sparsity] * 4
+        for factor, level in zip(coef.factors, levels, strict=True):
+            assert_allclose(np.linalg.norm(factor, axis=0), 1)
+            assert np.all(np.count_nonzero(factor, axis=0) == (level or len(factor)))
+
+
+def test_the_tar_is_stationary_from_its_first_row():
+    coef = simulate.tar_coefficient(KEY, (2, 2), 2, lags=2)
+    modes = (np.array([[1.0, 0.6], [0.6, 2.0]]), np.array([[1.0, -0.5], [-0.5, 1.0]]))
+    keys = jax.random.split(KEY, 40000)
+    Y = jax.vmap(lambda key: simulate.tar(key, coef, 2, noise_cov=modes, burn_in=60))(keys)
+    shocks = linalg.block_diag(np.kron(*modes), np.zeros((4, 4)))
+    exact = linalg.solve_discrete_lyapunov(companion(coef, 4, 2), shocks)
+    scale = np.sqrt(np.outer(np.diag(exact), np.diag(exact)))
+    assert_allclose(
+        np.cov(np.asarray(Y)[:, ::-1].reshape(-1, 8).T) / scale, exact / scale, atol=0.03
+    )
+
+
+def test_the_predictors_are_stationary_ar1_from_their_first_row():
+    coef, ar = simulate.coefficient(KEY, (2, 3), 1), np.array([-0.9, 0.0, 0.7])
+    keys = jax.random.split(KEY, 8000)
+    X = np.asarray(jax.vmap(lambda key: simulate.regression(key, coef, ar, 2)[0])(keys))
+    assert_allclose(X.var(axis=0) * (1 - ar**2), 1, atol=0.05)
+    assert_allclose(np.mean(X[:, 0] * X[:, 1], axis=0) * (1 - ar**2), ar, atol=0.05)
+
+
+@pytest.mark.parametrize(("df", "law"), [(None, stats.norm(0, 2)), (5.0, stats.t(5, 0, 2.4**0.5))])
+def test_the_noise_has_the_law_and_variance_asked_for(df, law):
+    coef = simulate.coefficient(KEY, (5, 3), 2)
+    ar = simulate.ar_coefficients(KEY, (3,))
+    X, Y = simulate.regression(KEY, coef, ar, 2000, noise_cov=4.0, df=df)
+    assert stats.kstest(np.ravel(Y - core.predict(coef, X)), law.cdf).pvalue > 0.01
+
+
+def test_one_key_gives_one_sample_in_both_precisions():
+    def sample():
+        return np.asarray(simulate.tar(KEY, simulate.tar_coefficient(KEY, (3, 4), 2), 49))
+
+    with jax.enable_x64(False):
+        single = sample()
+    assert single.dtype == np.float32
+    assert_allclose(single, sample(), atol=1e-3)
+
+
+def test_bad_arguments_are_named():
+    coef = simulate.coefficient(KEY, (2, 3), 1)
+    with pytest.raises(ValueError, match="no TAR's"):
+        simulate.tar(KEY, coef, 5)
+    with pytest.raises(ValueError, match="ar has shape"):
+        simulate.regression(KEY, coef, np.zeros(2), 5)
+    with pytest.raises(ValueError, match="noise_cov has shape"):
+        simulate.regression(KEY, coef, np.zeros(3), 5, noise_cov=np.eye(3))

@@ -14,6 +14,7 @@ from cpjax.models.results import Fit
 from cpjax.plot.canvas import Groups, Ticks, canvas, check_groups, draw_ticks, ticks
 
 _MOST_ENTRIES = 25_000_000
+_MOST_CELLS = 360  # About the pixels along one side.
 
 
 def interaction(
@@ -65,11 +66,13 @@ def coefficient(
 ) -> Axes:
     """The coefficient as a matrix of responses by predictors, each in row-major order.
 
+    Where entries outnumber pixels, each block shows its entry of largest magnitude.
+
     Args:
         fit: A fitted model or baseline, with up to 25 million coefficients.
         groups: As in `interaction`. Each side is divided by the groups of its first mode, or by
             that mode's labels.
-        limit: As in `interaction`.
+        limit: Where the colour scale ends. By default, above 98% of the non-zero magnitudes.
         ax: Where to draw.
     """
     modes, order = _modes(fit), len(fit._sample.response_shape)
@@ -81,6 +84,8 @@ def coefficient(
         )
     rows = ticks(modes[:order] or [Axis(1, "response")], groups)
     matrix = np.asarray(fit.coef.to_dense()).reshape(len(rows.order), -1)
+    if limit is None and matrix.any():
+        limit = float(np.quantile(np.abs(matrix[matrix != 0]), 0.98, method="higher"))
     return _draw(matrix, rows, ticks(modes[order:], groups), "Coefficient", limit, ax)
 
 
@@ -145,6 +150,15 @@ def _modes(fit: Any) -> list[Axis]:
     return fit._axes() if isinstance(fit, Fit) else list(fit._sample.modes)
 
 
+def _pool(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """The largest in each block of rows, and the rows spanned. Means would hide sparse entries."""
+    block = -(-len(values) // _MOST_CELLS)
+    padded = np.pad(values, [(0, -len(values) % block), (0, 0)], mode="edge")
+    blocks = padded.reshape(-1, block, values.shape[1])
+    largest = np.nan_to_num(np.abs(blocks), nan=-1).argmax(axis=1, keepdims=True)
+    return np.take_along_axis(blocks, largest, axis=1)[:, 0], len(padded)
+
+
 def _draw(
     values: np.ndarray,
     rows: Ticks,
@@ -158,13 +172,18 @@ def _draw(
     largest = float(np.abs(values[np.isfinite(values)]).max(initial=0))
     limit = limit or largest or 1.0
     ax = canvas(ax, (6.0, 4.8))
+    pooled, height = _pool(values[np.ix_(rows.order, columns.order)])
+    pooled, width = _pool(pooled.T)
     image = ax.imshow(
-        values[np.ix_(rows.order, columns.order)],
+        pooled.T,
+        extent=(-0.5, width - 0.5, height - 0.5, -0.5),
+        interpolation="nearest",
         cmap=matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.7"),
         vmin=-limit,
         vmax=limit,
         aspect="auto",
     )
+    ax.set(xlim=(-0.5, values.shape[1] - 0.5), ylim=(len(values) - 0.5, -0.5))
     draw_ticks(ax, "y", rows)
     draw_ticks(ax, "x", columns)
     ax.set_title(title, fontsize="medium")

@@ -43,6 +43,15 @@ def test_numbered_labels_keep_their_order_and_many_give_way_to_groups():
     np.testing.assert_array_equal(ax.get_xticks(), [4.5, 19.5, 34.5])
 
 
+def test_a_lone_entry_of_a_large_matrix_stays_visible_in_its_place():
+    matrix = np.zeros((1000, 5))
+    matrix[700, 3] = -2
+    ax = plot.heatmap(matrix)
+    ((row, column),) = np.argwhere(shown(ax) == -2)
+    rows_per_cell = (ax.images[0].get_extent()[2] + 0.5) / len(shown(ax))
+    assert (row, column) == (700 // rows_per_cell, 3) and rows_per_cell > 1
+
+
 def test_the_mask_hides_exactly_the_insignificant_entries(fit):
     for level in (0.95, 0.5):
         interval = inference.interaction_interval(fit, 0, 2, level=level)

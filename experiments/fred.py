@@ -1,0 +1,111 @@
+"""Quarterly macroeconomic series from monthly ones: the paper's sections 5.1 and S4.1.
+
+Every tuned model chooses its settings once, on the rows before the test period, and is refitted
+before each test quarter with a centring and scaling of its own.
+"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import cpjax
+from cpjax import baselines
+from experiments import fred_data, fred_figures
+from experiments.download import MissingData
+from experiments.fred_methods import Method, baseline, cp
+
+# Each test period's last year, and its number of quarters.
+PERIODS = {"2022": ("2022", 4), "2010-2019": ("2019", 40)}
+CATEGORIES = [*fred_data.QUARTERLY_GROUPS.values(), "Other", "All"]
+PAPER = {
+    "Lasso": [3.64, 2.12, 5.67, 2.72, 9.76, 4.79, 3.27, 4.27, 14.51],
+    "Low-rank": [3.61, 2.27, 4.18, 2.34, 6.36, 4.60, 4.09, 3.42, 11.69],
+    "CP": [3.27, 2.27, 3.72, 2.84, 5.83, 3.35, 3.16, 3.66, 10.57],
+}
+
+
+def compare(
+    X: xr.DataArray, Y: xr.DataArray, quarters: int, *, figures: Path | None, quick: bool
+) -> list[dict[str, Any]]:
+    """Each method's errors on the last quarters. With `figures`, the fixed settings too."""
+    grid: dict[str, Any] = {"ranks": [2], "ridges": [1, 30], "sparsities": [None]} if quick else {}
+    selections = []
+
+    def select(X: xr.DataArray, Y: xr.DataArray) -> cpjax.Fit:
+        selections.append(cpjax.select(X, Y, standardize=True, progress=False, **grid))
+        return selections[0].fit
+
+    def fixed(ridge: float) -> Method:
+        rank = 2 if quick else 40
+        return cp(lambda X, Y: cpjax.fit(X, Y, rank, ridge=ridge), standardize=False)
+
+    tuned = {
+        "Zero": Method(baselines.Mean(intercept=False).fit, lambda X, Y, old: old),
+        "Ridge": baseline(baselines.Ridge, baselines.pure.ridge, len(Y)),
+        "Low-rank": baseline(baselines.LowRank, baselines.pure.low_rank, len(Y)),
+        "Lasso": baseline(baselines.Lasso, baselines.pure.lasso, len(Y)),
+        "CP": cp(select, standardize=True),
+    }
+    methods = {(name, "tuned"): method for name, method in tuned.items()}
+    if figures:
+        methods |= {("CP with ridge", "fixed"): fixed(300), ("CP without ridge", "fixed"): fixed(0)}
+    rows = []
+    for (name, kind), method in methods.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", cpjax.FitWarning)
+            found = cpjax.evaluate(method, X, Y, test_rows=quarters, progress=False)
+        about = {"method": name, "kind": kind, "settings": method.settings()}
+        errors = {**found.by_group("quarterly_group"), "All": found.error}
+        kinds = " ".join(sorted({warning.category.__name__ for warning in caught}))
+        rows.append({**about, **errors, "warnings": kinds})
+        print(f"  {name}: {found.error:.2f} {about['settings']} {kinds}", file=sys.stderr)
+    if figures:
+        shrunk = methods["CP with ridge", "fixed"].first
+        fred_figures.components(shrunk, figures)
+        fred_figures.coefficients(tuned["Lasso"].first, shrunk, figures)
+        fred_figures.tuning(selections[0], shrunk, figures)
+    return rows
+
+
+def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
+    """Run the study, and write its table and figures."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the data folder")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument("--url", default=fred_data.URL, help="where missing files come from")
+    parser.add_argument("--quick", action="store_true", help="two quarters, at rank 2")
+    options = parser.parse_args(arguments)
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    periods = {"2022 Q3-Q4": ("2022", 2)} if options.quick else PERIODS
+    rows: list[dict[str, Any]] = []
+    for months in (3,) if options.quick else (3, 6):
+        try:
+            X, Y = fred_data.load(options.data, months=months, url=options.url)
+        except MissingData as error:
+            sys.exit(str(error))
+        for period, (end, quarters) in periods.items():
+            print(f"{period}, from {months} months", file=sys.stderr)
+            until, figures = {"time": slice(None, end)}, None if rows else options.out
+            found = compare(
+                X.sel(until), Y.sel(until), quarters, figures=figures, quick=options.quick
+            )
+            rows += [{"period": period, "months": months, **row} for row in found]
+    for name, errors in PAPER.items():
+        about = {"period": "2022", "months": 3, "method": name, "kind": "paper"}
+        rows.append(about | dict(zip(CATEGORIES, errors, strict=True)))
+    columns = ["period", "months", "method", "kind", "settings", *CATEGORIES, "warnings"]
+    table = pd.DataFrame(rows, columns=columns)
+    table.to_csv(options.out / "fred_errors.csv", index=False, float_format="%.3f")
+    print(table.drop(columns="warnings").to_string(index=False, float_format="%.2f", na_rep=""))
+    return table
+
+
+if __name__ == "__main__":
+    main()

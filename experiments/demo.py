@@ -58,7 +58,7 @@ def draw(table: pd.DataFrame) -> dict[str, Figure]:
 
 def main(arguments: list[str] | None = None) -> None:
     """Print the error against `T`, and write `demo.csv` and `demo.png` under `output/`."""
-    parser = studies.parser(__doc__, replications=100)
+    parser = studies.parser(__doc__, replications=60)
     parser.set_defaults(checkpoints=None)
     args = parser.parse_args(arguments)
     studies.publish("demo", args, measure, draw, list(COLUMNS.values()), studies.OUTPUT)

@@ -13,6 +13,7 @@ from cpjax import core
 from cpjax.baselines import pure
 from cpjax.baselines.pure.coefficients import Estimate, flatten
 from cpjax.baselines.pure.least_squares import low_rank_path
+from cpjax.baselines.pure.proximal import refine_on_working_sets
 from cpjax.baselines.tuning import Baseline, Parameters, Task
 from cpjax.models.checks import flag, integer, non_negative
 
@@ -122,7 +123,12 @@ class Lasso(Baseline):
     def _path(self, task: Task, candidates: list[Parameters]) -> Iterator[Estimate]:
         tol, steps = non_negative(self.tol, "tol"), integer(self.max_steps, "max_steps")
         coef = pure.DenseCoef(np.zeros(task.Y.shape[1:] + task.X.shape[1:]))
+        tol *= 10 if task.trial else 1  # Ranking penalties takes fewer digits.
         for chosen in candidates:
+            if self.method == "fista" and task.X[0].size > 12 * len(task.X):
+                coef = refine_on_working_sets(
+                    task.X, task.Y, chosen["penalty"], coef, self.intercept, task.rows, tol
+                )
             found = pure.lasso(
                 *task[:2],
                 **chosen,
@@ -130,7 +136,7 @@ class Lasso(Baseline):
                 init=coef,
                 intercept=self.intercept,
                 rows=task.rows,
-                tol=10 * tol if task.trial else tol,  # Ranking penalties takes fewer digits.
+                tol=tol,
                 max_steps=steps,
             )
             coef = found.coef

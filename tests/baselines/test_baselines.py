@@ -28,7 +28,7 @@ def flat(data):
 
 
 def matrix(fit):
-    return np.reshape(fit.coef.to_dense(), (12, 12))
+    return np.reshape(fit.coef.to_dense(), (12, -1))
 
 
 @given(st.integers(0, 99), st.floats(1e-3, 1e3), st.integers(3, 48))
@@ -44,6 +44,8 @@ def test_ridge_on_the_masked_rows_is_scikit_learns(seed, ridge, T):
 @pytest.mark.parametrize(("method", "T"), [("fista", 48), ("ista", 48), ("fista", 5)])
 def test_lasso_is_scikit_learns(method, T):
     X, Y, _ = sample(T=T)
+    if T == 5:  # Wide enough for the working sets.
+        X = np.random.default_rng(0).normal(size=(5, 10, 7))
     fit = baselines.Lasso(penalty=0.1, method=method, tol=1e-9).fit(X, Y)
     peer = linear_model.Lasso(0.1, tol=1e-13, max_iter=100_000).fit(flat(X), flat(Y))
     assert 0 < np.count_nonzero(matrix(fit)) == np.count_nonzero(peer.coef_) < 144

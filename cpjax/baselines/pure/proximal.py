@@ -73,3 +73,43 @@ def lasso(
     coef = DenseCoef((ahead if B is None else B).reshape(Y.shape[1:] + X.shape[1:]))
     loss = data.squared_error(coef) / (2 * data.rows) + penalty * jnp.sum(jnp.abs(coef.tensor))
     return data.estimate(coef, loss, steps, violation <= tol * threshold)
+
+
+@jax.jit
+@full_precision
+def refine_on_working_sets(
+    X: Array,
+    Y: Array,
+    penalty: ArrayLike,
+    coef: DenseCoef,
+    intercept: bool,
+    rows: Array,
+    tol: float,
+) -> DenseCoef:
+    """A start for `lasso` that is all but its solution, when predictors far outnumber rows.
+
+    A response needs at most `T` predictors. So each is solved on a few times that many, its
+    current ones and those with the steepest gradients, until none outside would enter.
+    """
+    data = centre(X, Y, intercept, rows)
+    x, y = flatten(data.X), flatten(data.Y)
+
+    def solve(B: Array, response: Array, chosen: Array) -> Array:
+        options = {"intercept": False, "rows": rows, "tol": tol / 2, "max_steps": 500}
+        found = lasso(x[:, chosen], response, penalty, init=DenseCoef(B[chosen]), **options)
+        return jnp.zeros_like(B).at[chosen].set(found.coef.tensor)
+
+    def steepness(B: Array) -> Array:
+        return jnp.abs((B @ x.T - y.T) @ x) / (data.rows * penalty)
+
+    def again(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        B, steep, rounds = state
+        _, chosen = jax.lax.top_k(jnp.where(B != 0, jnp.inf, steep).astype("float32"), 3 * len(x))
+        B = jax.vmap(solve)(B, y.T, chosen)
+        return B, steepness(B), rounds + 1
+
+    B = coef.tensor.reshape(-1, x.shape[1]).astype(x.dtype)
+    B, _, _ = jax.lax.while_loop(
+        lambda state: (jnp.max(state[1]) > 1 + tol) & (state[2] < 20), again, (B, steepness(B), 0)
+    )
+    return DenseCoef(B.reshape(coef.tensor.shape))

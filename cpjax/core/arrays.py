@@ -1,4 +1,4 @@
-"""Small array operations, written in the forms that XLA compiles quickest."""
+"""Small array operations, written in the forms that XLA compiles or runs quickest."""
 
 import functools
 import math
@@ -26,6 +26,11 @@ def diagonal(array: Array) -> Array:
     """`array[i, ..., i]`, without a gather."""
     on_diagonal = jnp.expand_dims(jnp.eye(len(array), dtype=bool), range(1, array.ndim - 1))
     return jnp.sum(jnp.where(on_diagonal, array, 0), axis=-1)
+
+
+def row_products(few: Array, many: Array) -> Array:
+    """`few @ many.T`. Left to itself, XLA transposes `many` and takes several times as long."""
+    return jax.lax.optimization_barrier(many @ jax.lax.optimization_barrier(few.T)).T
 
 
 def draw(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...]) -> Array:

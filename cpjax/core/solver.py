@@ -93,6 +93,7 @@ def begin(start: Iterate, problem: Problem, max_sweeps: int) -> Run:
 
 def descend(run: Run, problem: Problem, tol: ArrayLike, limit: ArrayLike) -> Run:
     """Continue `run` until it converges or has `limit` sweeps in all."""
+    negligible = jnp.finfo(run.loss.dtype).eps * jnp.sum(problem.Y**2)
 
     def unfinished(state: tuple[Run, Iterate, Array]) -> Array:
         run = state[0]
@@ -111,7 +112,10 @@ def descend(run: Run, problem: Problem, tol: ArrayLike, limit: ArrayLike) -> Run
         loss = penalised_loss(trial, F, problem)
 
         accepted = loss < run.loss
-        settled = (run.loss - loss <= tol * loss) & _close(trial, run.iterate, tol)
+        step = _relative_step(trial, run.iterate)
+        settled = (run.loss - loss <= tol * loss) & (step <= tol)
+        # On noiseless data the loss can fall by a steady share for ever.
+        settled |= (loss <= negligible) & (step <= tol * tol)
         # Only rounding error stops a plain sweep from descending.
         converged = jnp.where(accepted, settled & (joint | (streak == 0)), streak == 0)
         loss = jnp.where(accepted | (streak == 0) & jnp.isnan(loss), loss, run.loss)
@@ -131,8 +135,11 @@ def finish(run: Run, problem: Problem) -> Solution:
     )
 
 
-def _close(a: Iterate, b: Iterate, tol: ArrayLike) -> Array:
-    """Whether the squared step in the weights and weighted loadings is a share `tol` at most."""
+def _relative_step(a: Iterate, b: Iterate) -> Array:
+    """The squared step in the weights and weighted loadings, over the squared weights."""
     turns = jnp.sum((a.response - b.response) ** 2, axis=(0, 2))
     turns += jnp.sum((a.predictor - b.predictor) ** 2, axis=(0, 2))
-    return jnp.sum((a.weights - b.weights) ** 2 + a.weights**2 * (turns - tol)) <= 0
+    size = jnp.sum(a.weights**2)
+    return jnp.sum((a.weights - b.weights) ** 2 + a.weights**2 * turns) / jnp.where(
+        size > 0, size, 1
+    )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.core.arrays import diagonal, replace
+from cpjax.core.arrays import diagonal, replace, row_products
 from cpjax.core.contractions import (
     all_series,
     design,
@@ -74,7 +74,7 @@ def sweep(coef: CP, X: Array, Y: Array, *, sparsity: Sparsity = None, ridge: Arr
 def project(response: Array, Y: Array) -> tuple[Array, Array]:
     """`(Y A)'` and `A'A`: all that the predictor loadings need to know of the response."""
     A = outer(response, Y.shape[1:])
-    return A @ Y.reshape(len(Y), -1).T, A @ A.T
+    return row_products(A, Y.reshape(len(Y), -1)), A @ A.T
 
 
 def response_step(iterate: Iterate, F: Array, problem: Problem) -> Iterate:

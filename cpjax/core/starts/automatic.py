@@ -72,7 +72,9 @@ def automatic_run(
         )
         limit = jnp.where(last, max_sweeps, min(_TRIAL_SWEEPS, max_sweeps))
         run = descend(run, problem, tol, limit)
-        return choose((run.loss < best.loss) | (index == 0), run, best), index + 1, last
+        # A near tie stays with the earlier start, so that rounding does not decide.
+        wins = (run.loss < (1 - tol) * best.loss) | (index == 0) | last
+        return choose(wins, run, best), index + 1, last
 
     nothing = _no_run(X, problem.Y, rank, max_sweeps)
     state = nothing, jnp.zeros((), jnp.int32), jnp.zeros((), bool)

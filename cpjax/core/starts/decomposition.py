@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import replace
+from cpjax.core.arrays import replace, row_products
 from cpjax.core.contractions import outer, paired_design, unfold
 from cpjax.core.cp import normalize, truncate
 from cpjax.core.least_squares import damped_solve
@@ -58,7 +58,7 @@ def _peel(Y: Array, levels: Array | None, draws: Array) -> tuple[Array, tuple[Ar
         loadings = jax.lax.fori_loop(0, len(dims), turn, loadings)
         # At first half the lanes leave the structure out, as a matrix SVD would.
         plain = (step < 2) & (jnp.arange(LANES)[:, None] % 2 == 1)
-        return loadings, jnp.where(plain, moments, outer(loadings, dims)) @ flat.T
+        return loadings, row_products(jnp.where(plain, moments, outer(loadings, dims)), flat)
 
     # The cells of largest variance are the likeliest to carry a signal, above all a sparse one.
     _, cells = jax.lax.top_k(jnp.sum(flat**2, axis=0), min(LANES, flat.shape[1]))

@@ -53,7 +53,9 @@ def gauss_newton(iterate: Iterate, projection: tuple[Array, Array], problem: Pro
         # J ignores the length of a turning loading, so pin it, lest an exchange seem to be free.
         own = (values - weighted) / jnp.where(jnp.any(weighted != 0), jnp.linalg.norm(weighted), 1)
         pin = jnp.where(modes[:, None] == modes[None], jnp.outer(own, own), 0)
-        return values + exchange_step(gram + jnp.max(gram) * pin, gradient, values, jnp.asarray(modes))
+        return values + exchange_step(
+            gram + jnp.max(gram) * pin, gradient, values, jnp.asarray(modes)
+        )
 
     moved = backfit(solve, J, join(weights[None, :, None] * loadings), *projection)
     moved = jnp.zeros((rank, order, width), J.dtype).at[:, modes, entries].set(moved)

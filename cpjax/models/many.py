@@ -33,7 +33,9 @@ class _Replications:
             )
         check_finite(self.Xs, None, "Xs")
         check_finite(self.Ys, None, "Ys")
-        self.first = Sample.regression(_first(Xs), _first(Ys))
+        pairs = (Xs, self.Xs), (Ys, self.Ys)
+        X, Y = (given if hasattr(given, "dims") else checked for given, checked in pairs)
+        self.first = Sample.regression(X[0], Y[0])
         if (self.first.x.values.shape, self.first.y.values.shape) != (shapes[0][1:], shapes[1][1:]):
             raise ValueError("Xs and Ys need time as their second dimension: transpose them.")
 
@@ -194,8 +196,3 @@ def _warn_once_per_kind(fits: Fits) -> None:
         if which := np.flatnonzero(affected).tolist():
             listed = ", ".join(map(str, which[:5])) + (", ..." if len(which) > 5 else "")
             warn(category, f"In {len(which)} of {len(fits)} replications ({listed}): {message}")
-
-
-def _first(data: Any) -> Any:
-    """The first replication, with its labels if it is part of a DataArray."""
-    return data[0] if hasattr(data, "dims") else np.asarray(next(iter(data)))

@@ -44,7 +44,7 @@ class Series:
     def head(self, rows: int) -> Series:
         """The first rows, with any scaling learned from them alone."""
         first = Series(self.values[:rows], self.labels.at(self.labels.time[:rows]))
-        return first.scaled(self.scaling is not UNSCALED)
+        return first.scaled(self.scaling.learned)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Sample:
     @property
     def standardized(self) -> bool:
         """Whether model units differ from the data's."""
-        return self.y.scaling is not UNSCALED
+        return self.y.scaling.learned
 
     @property
     def response_shape(self) -> tuple[int, ...]:

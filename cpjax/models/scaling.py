@@ -19,13 +19,18 @@ class Scaling(NamedTuple):
         varies = np.ptp(values, axis=0) > 8 * np.finfo(float).eps * np.abs(mean)
         return cls(np.where(varies, mean, values[0]), np.where(varies, deviation, 1.0))
 
+    @property
+    def learned(self) -> bool:
+        """Whether this came from data, and is not `UNSCALED` or a copy of it."""
+        return isinstance(self.scale, np.ndarray)
+
     def apply(self, values: np.ndarray) -> np.ndarray:
         """From the data's units to standard ones."""
-        return values if self is UNSCALED else (values - self.mean) / self.scale
+        return (values - self.mean) / self.scale if self.learned else values
 
     def undo(self, values: np.ndarray) -> np.ndarray:
         """From standard units to the data's."""
-        return values if self is UNSCALED else values * self.scale + self.mean
+        return values * self.scale + self.mean if self.learned else values
 
 
 UNSCALED = Scaling(0.0, 1.0)

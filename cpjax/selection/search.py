@@ -8,8 +8,6 @@ import numpy as np
 from cpjax.selection.grid import Candidate
 from cpjax.selection.trials import Trial, Trials
 
-# The most validation error, as a share of the least, that a simpler model may cost.
-_PRICE_OF_SIMPLICITY = 0.002
 _FIRST_STRIDE = {"rank": 4, "ridge": 2, "sparsity": 4}
 _ROUNDS = 2
 
@@ -31,28 +29,28 @@ def search(trials: Trials, *, paired: bool) -> Candidate:
 
 
 def choose(done: dict[Candidate, Trial], *, paired: bool) -> Candidate:
-    """The candidate of least score; or, if `paired`, the simplest that ties with it.
-
-    A tie is a validation error within one standard error of the least, and within a small share
-    of it: an outlier widens standard errors, and must not buy simplicity with accuracy.
-    """
+    """The candidate of least score; or, if `paired`, the simplest within a standard error of it."""
     best = min(done, key=lambda each: (done[each].score, each.rank, each.lags))
-    if not paired:
-        return best
     least = done[best]
     ties = [
         candidate
         for candidate, trial in done.items()
-        if trial.score - least.score
-        <= min(standard_error(trial, least), _PRICE_OF_SIMPLICITY * least.score)
+        if paired and trial.score - least.score <= standard_error(trial, least)
     ]
     return min(ties or [best], key=lambda each: (each.rank, each.lags, done[each].score))
 
 
 def standard_error(trial: Trial, best: Trial) -> float:
-    """The standard error of the mean difference between two trials' validation errors."""
+    """The standard error of the mean difference between two trials' validation errors.
+
+    Outlying rows are clipped, or one crisis would make every candidate a tie.
+    """
     gaps = trial.errors - best.errors
-    return float(gaps.std(ddof=1) / np.sqrt(len(gaps))) if len(gaps) > 1 else 0.0
+    if len(gaps) < 2 or not np.isfinite(gaps).all():
+        return 0.0
+    gaps -= np.median(gaps)
+    limit = 5 * np.median(np.abs(gaps))
+    return float(np.clip(gaps, -limit, limit).std(ddof=1) / np.sqrt(len(gaps)))
 
 
 def _descend(trials: Trials, lags: int) -> None:

@@ -30,7 +30,8 @@ class Selection(Generic[Model]):
         fit: The chosen model, fitted to all rows.
         scores: One row per candidate tried, best first. The columns are `lags` (of an
             autoregression), `rank`, `ridge`, `sparsity`, `score`, `std_error` (in
-            cross-validation: that of the difference from the best score) and `chosen`.
+            cross-validation: that of the difference from the best score, with outlying rows
+            clipped) and `chosen`.
         criterion: What the scores are: `"cv"`, `"aic"` or `"bic"`.
     """
 

@@ -1,6 +1,7 @@
 import datetime
 import json
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,10 @@ def test_only_fits_of_one_data_set_are_averaged(data, model):
         cpjax.average([])
     with pytest.raises(ValueError, match="use predict"):
         cpjax.average([model]).forecast()
+
+
+def test_a_model_survives_being_sent_to_another_process(model):
+    assert pickle.loads(pickle.dumps(model)).summary() == model.summary()
 
 
 def test_the_version_1_file_still_loads():

@@ -125,11 +125,11 @@ def test_pruning_keeps_what_a_search_of_subsets_would():
 
 @pytest.mark.parametrize(
     ("gaps", "rank"),
-    [([0.05, -0.03], 2), ([0.01, 0.01], 3), ([5, -3], 3)],
+    [([0.5, -0.3, 0.2, -0.2, 0], 2), ([0.01] * 5, 3), ([0.2, 0.3, 0.1, 50, -49], 3)],
     ids=["tie", "consistent gain", "outlier"],
 )
 def test_only_a_true_tie_goes_to_the_lower_rank(gaps, rank):
-    errors = {3: np.full(2, 10.0), 2: 10 + np.array(gaps)}
+    errors = {3: np.full(5, 60.0), 2: 60 + np.array(gaps)}
     done = {Candidate(0, r, 0.0, None): Trial(e.mean(), e, None) for r, e in errors.items()}
     assert choose(done, paired=True).rank == rank
 

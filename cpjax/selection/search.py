@@ -54,11 +54,12 @@ def standard_error(trial: Trial, best: Trial) -> float:
 
 
 def _descend(trials: Trials, lags: int) -> None:
-    """Improve one of ridge, rank and sparsity at a time."""
+    """Improve one of ridge, sparsity and rank at a time."""
     current = _best(trials, _openings(trials, lags))
     for turn in range(_ROUNDS):
         before = current
-        for field in ("ridge", "rank", "sparsity"):
+        # Sparse sweeps are dear, so the long strides in sparsity come before the rank has grown.
+        for field in ("ridge", "sparsity", "rank"):
             current = _improve(trials, current, field, first=turn == 0)
         if current == before:
             return

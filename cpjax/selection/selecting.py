@@ -69,7 +69,7 @@ def select(
     Args:
         X: The predictors, in time order, in any form that `fit` takes.
         Y: The responses.
-        ranks: The ranks to try. By default they run from 1 to as many as help, at most 64.
+        ranks: The ranks to try. By default they run from 1 to as many as help, at most 48.
         ridges: The penalties to try. By default they scale with the predictors' variance.
         sparsities: The values of `fit`'s `sparsity` to try: `[None]` for dense fits only. By
             default, dense and a range of levels common to all modes.

@@ -22,7 +22,7 @@ from cpjax.selection.grid import Candidate, Grid
 from cpjax.selection.pruning import live_components, prune
 
 # Candidates need ranking, not polishing: only the winner is solved to the full tolerance.
-_TOL, _MAX_SWEEPS = 1e-4, 50
+_TOL, _MAX_SWEEPS = 3e-4, 20
 
 
 class Trial(NamedTuple):

@@ -44,7 +44,7 @@ def draw(table: pd.DataFrame) -> dict[str, Figure]:
     ax, T, first = figure.subplots(), table["T"], table.iloc[0]
     blue, orange, *_ = studies.COLORS
     measured = f"Measured, median of {first['replications']} replications"
-    rate = f"Paper's rate, times a fitted constant of {first['fitted_constant']:.1g}"
+    rate = f"Paper's rate, times a fitted constant of {first['fitted_constant']:.2g}"
     ax.plot(T, table["median_error"], "o", color="0.15", markersize=7, zorder=3, label=measured)
     ax.plot(T, table["sharp_prediction"], color=blue, label="Sharp prediction, no free constant")
     ax.plot(T, table["rate_with_fitted_constant"], "--", color=orange, label=rate)

@@ -34,6 +34,7 @@ STATISTICS = {
 }
 MEDIAN = {"marker": "o", "markersize": 5, "linestyle": "none"}
 MEAN = {"marker": "D", "markersize": 7, "markerfacecolor": "none", "linestyle": "none"}
+OFF_SCALE = {"marker": "^", "linestyle": "none"}
 SHARP = {"linewidth": 1.3}
 RATE = {"linewidth": 1.3, "linestyle": ":"}
 FILTERS = {"p": [5, 10, 15], "s": [2, 3, 4], "R": [2, 3, 4], "dgp": [1, 2]}
@@ -98,13 +99,18 @@ def draw_panels(table: pd.DataFrame, error: str, curve: str) -> Figure:
     figure = Figure(figsize=(max(8, 3.6 * len(ranks)), 1 + 3.3 * len(dgps)))
     axes = figure.subplots(len(dgps), len(ranks), sharex=True, sharey="row", squeeze=False)
     sharp = "estimation_sharp_rms" if error == "estimation" else "prediction_sharp_mean"
+    # One unrecoverable cell would otherwise flatten every curve.
+    ceiling = 5 * table[sharp].max()
     for (dgp, rank, level), cells in table.groupby(["dgp", "R", curve]):
         ax, T, color = axes[dgps.index(dgp), ranks.index(rank)], cells["T"], colors[level]
         rate = cells[f"{error}_rate_median"] * cells[f"{error}_fitted_constant"]
         ax.plot(T, cells[sharp], color=color, **SHARP)
-        ax.plot(T, rate, color=color, **RATE)
-        ax.plot(T, cells[f"{error}_median"], color=color, **MEDIAN)
-        ax.plot(T, cells[f"{error}_mean"], color=color, **MEAN)
+        ax.plot(T, rate.where(rate <= ceiling), color=color, **RATE)
+        for statistic, style in {"median": MEDIAN, "mean": MEAN}.items():
+            values = cells[f"{error}_{statistic}"]
+            above = values > ceiling
+            ax.plot(T[~above], values[~above], color=color, **style)
+            ax.plot(T[above], values[above].clip(upper=ceiling), color=color, **style | OFF_SCALE)
         ax.set_title(f"DGP {dgp}, R = {rank}")
     for ax in axes[:, 0]:
         ax.set_ylabel(ERRORS[error])
@@ -113,7 +119,7 @@ def draw_panels(table: pd.DataFrame, error: str, curve: str) -> Figure:
         ax.set_xlabel("T")
         studies.log_axis(ax.xaxis, set(table["T"]))
     entries: dict[str, Any] = {"Median": MEDIAN, "Mean": MEAN, "Sharp prediction": SHARP}
-    entries["Paper's rate, fitted constant"] = RATE
+    entries |= {"Paper's rate, fitted constant": RATE, "Off the scale: see the table": OFF_SCALE}
     entries |= {f"{curve} = {level}": {"color": c, "linewidth": 5} for level, c in colors.items()}
     studies.legend(figure, entries)
     return figure

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from cpjax.baselines.pure.centring import centre
 from cpjax.baselines.pure.coefficients import DenseCoef, Estimate, flatten
+from cpjax.core.lasso import proximal_lasso
 from cpjax.core.precision import full_precision
 
 
@@ -45,34 +46,14 @@ def lasso(
         raise ValueError(f'method is {method!r}: pass "fista" or "ista".')
     data = centre(X, Y, intercept, rows)
     x, y = (flatten(part) / jnp.sqrt(data.rows) for part in (data.X, data.Y))
-    T, q = x.shape
-    gram = x.T @ x if q <= 2 * T else x @ x.T
-    curvature = jnp.linalg.eigvalsh(gram)[-1]
-    rate = 1 / jnp.where(curvature > 0, curvature, 1)
-    threshold, cross = jnp.asarray(penalty, x.dtype) * rate, y.T @ x
-
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        B, ahead, age, _, steps = state
-        gradient = ahead @ gram - cross if q <= 2 * T else (ahead @ x.T - y.T) @ x
-        moved = ahead - rate * gradient
-        new = moved - jnp.clip(moved, -threshold, threshold)
-        violation = jnp.max(jnp.abs(new - ahead))
-        if method == "ista":
-            return None, new, age, violation, steps + 1
-        uphill = jnp.sum((ahead - new) * (new - B), axis=1, keepdims=True) > 0
-        age = jnp.where(uphill, 0, age + 1)
-        return new, new + age / (age + 3) * (new - B), age, violation, steps + 1
-
-    start = jnp.zeros_like(cross) if init is None else init.tensor.reshape(-1, q).astype(x.dtype)
-    age, unknown = jnp.zeros_like(cross[:, :1]), jnp.full((), jnp.inf, x.dtype)
-    B, ahead, _, violation, steps = jax.lax.while_loop(
-        lambda state: (state[3] > tol * threshold) & (state[4] < max_steps),
-        step,
-        (None if method == "ista" else start, start, age, unknown, 0),
+    size = (y.shape[1], x.shape[1])
+    start = jnp.zeros(size, x.dtype) if init is None else init.tensor.reshape(size).astype(x.dtype)
+    B, steps, converged = proximal_lasso(
+        x, y, penalty, start, momentum=method == "fista", tol=tol, max_steps=max_steps
     )
-    coef = DenseCoef((ahead if B is None else B).reshape(Y.shape[1:] + X.shape[1:]))
+    coef = DenseCoef(B.reshape(Y.shape[1:] + X.shape[1:]))
     loss = data.squared_error(coef) / (2 * data.rows) + penalty * jnp.sum(jnp.abs(coef.tensor))
-    return data.estimate(coef, loss, steps, violation <= tol * threshold)
+    return data.estimate(coef, loss, steps, converged)
 
 
 @jax.jit

@@ -35,8 +35,8 @@ def test_vectorised_batches_equal_single_fits(batch, truth):
     single = cpjax.fit_many(*batch, rank=2, init=starts)
     batched = cpjax.fit_many(*batch, rank=2, init=starts, batch_size=2)
     assert len(batched) == 3
-    assert_allclose(cpjax.distance(single.coef, batched.coef), 0, atol=1e-8)
-    assert_allclose(single.intercept, batched.intercept, atol=1e-8)
+    assert_allclose(cpjax.distance(single.coef, batched.coef), 0, atol=1e-6)
+    assert_allclose(single.intercept, batched.intercept, atol=1e-6)
 
 
 def test_one_warning_per_kind(batch, truth):

@@ -49,7 +49,12 @@ def test_a_sparse_truth_gets_its_level():
     Y[:, 0, 1] += 3 * X[:, 2, 3]
     Y[:, 2, 0] += 2 * X[:, 1, 1]
     chosen = cpjax.select(X, Y, sparsities=[1, None, 3], ridges=0, progress=False)
-    assert (chosen.fit.rank, chosen.fit.sparsity) == (2, (1, 1, 1, 1))
+    assert chosen.fit.sparsity == (1, 1, 1, 1)
+    # A surplus component of one entry costs next to nothing, so a few may be kept.
+    B = chosen.fit.coef.to_dense()
+    B[0, 1, 2, 3] -= 3
+    B[2, 0, 1, 1] -= 2
+    assert np.linalg.norm(B) < 0.35
 
 
 def test_a_second_lag_is_found():

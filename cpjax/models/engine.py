@@ -11,6 +11,7 @@ import numpy as np
 
 from cpjax import core
 from cpjax.core import CP, Estimate
+from cpjax.core.compilation import compiler_options
 from cpjax.core.tar import spectral_radius as core_spectral_radius
 from cpjax.models.algebra import predict
 from cpjax.models.options import Init, Options
@@ -33,7 +34,8 @@ def estimate(
     arrays, means = _prepare(X, Y, options, length or padded_length(len(X)))
     with jax.enable_x64(options.dtype == "float64"):
         key, traced, static = _arguments(options)
-        found = _fit(key, *arrays, _cast(init, options), traced, *static)
+        method, start = (None, _cast(init, options)) if isinstance(init, CP) else (init, None)
+        found = _compiled(_fit)(key, arrays, start, traced, method, *static)
         return _restore(jax.device_get(found), means)
 
 
@@ -50,7 +52,7 @@ def estimate_batch(
     with jax.enable_x64(options.dtype == "float64"):
         key, traced, static = _arguments(options)
         batch = stack(arrays + arrays[-1:] * spare)
-        found = jax.device_get(_fit_batch(key, batch, starts, traced, method, *static))
+        found = jax.device_get(_compiled(_fit_batch)(key, batch, starts, traced, method, *static))
     return [_restore(member(found, i), mean) for i, mean in enumerate(means)]
 
 
@@ -87,17 +89,22 @@ def member(tree: Any, index: Any) -> Any:
 _spectral_radius = jax.jit(core_spectral_radius)
 
 
-def _fit(key: Any, X: Any, Y: Any, rows: Any, init: Init, traced: Any, *static: int) -> Estimate:
-    rank, max_sweeps = static
+@functools.cache
+def _compiled(function: Callable[..., Estimate]) -> Callable[..., Estimate]:
+    """Jitted on first use, since asking for the options starts JAX's backend."""
+    return jax.jit(function, static_argnums=(4, 5, 6), compiler_options=compiler_options())
+
+
+def _fit(
+    key: Any, arrays: Any, start: CP | None, traced: Any, method: Any, rank: int, max_sweeps: int
+) -> Estimate:
+    X, Y, rows = arrays
+    init = method if start is None else start
     return core.fit(key, X, Y, rank, init=init, rows=rows, max_sweeps=max_sweeps, **traced)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
-def _fit_batch(key: Any, batch: Any, starts: Any, traced: Any, method: Any, *static: int) -> Any:
-    def one(arrays: tuple[Any, Any, Any], start: CP | None) -> Estimate:
-        return _fit(key, *arrays, method if start is None else start, traced, *static)
-
-    return jax.vmap(one)(batch, starts)
+def _fit_batch(key: Any, batch: Any, starts: Any, traced: Any, *static: Any) -> Estimate:
+    return jax.vmap(lambda arrays, start: _fit(key, arrays, start, traced, *static))(batch, starts)
 
 
 def _arguments(options: Options) -> tuple[Any, dict[str, Any], tuple[int, int]]:

@@ -15,6 +15,8 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from cpjax.core.compilation import compiler_options
+
 Replicate = Callable[..., Mapping[str, Any]]
 Outputs = dict[str, np.ndarray]
 
@@ -90,7 +92,7 @@ class Program:
         """Compile, and shrink the chunk until XLA's own account of its memory fits the budget."""
         budget = self.plan.memory
         while self._compiled is None:
-            compiled = self.lower().compile()
+            compiled = self.lower().compile(compiler_options())
             usage = compiled.memory_analysis()
             needed = max(1, usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0)
             if needed > budget and self.size > 1:

@@ -43,6 +43,10 @@ class Grid(NamedTuple):
         tier = next(tier for tier in _TIERS if rank <= tier)
         return max(other for other in self.values["rank"] if other <= tier)
 
+    def is_substantial(self, ridge: float) -> bool:
+        """Whether `ridge` shrinks the fit by more than a trifle."""
+        return ridge >= 0.015 * self.ridge_unit
+
     def anchor_ridge(self, ridge: float) -> float:
         """The ridge at which the start for `ridge` is searched: the least, or a substantial one.
 
@@ -50,9 +54,9 @@ class Grid(NamedTuple):
         in one regime seldom finds the other's minimum.
         """
         ridges = self.values["ridge"]
-        if ridge < 0.015 * self.ridge_unit:
+        if not self.is_substantial(ridge):
             return ridges[0]
-        substantial = [other for other in ridges if other >= 0.015 * self.ridge_unit]
+        substantial = [other for other in ridges if self.is_substantial(other)]
         return min(substantial, key=lambda other: abs(math.log(2 * other / self.ridge_unit)))
 
 

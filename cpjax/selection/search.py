@@ -54,12 +54,15 @@ def standard_error(trial: Trial, best: Trial) -> float:
 
 
 def _descend(trials: Trials, lags: int) -> None:
-    """Improve one of ridge, sparsity and rank at a time."""
-    current = _best(trials, _openings(trials, lags))
+    """Improve one of ridge, rank and sparsity at a time."""
+    grid, current = trials.grid, _best(trials, _openings(trials, lags))
+    if grid.is_substantial(current.ridge):
+        # A signal that needs shrinking may be spread over many components. Each then adds less
+        # than the scores' noise, and a walk up from a low rank would stall.
+        current = _best(trials, [current, current._replace(rank=grid.values["rank"][-1])])
     for turn in range(_ROUNDS):
         before = current
-        # Sparse sweeps are dear, so the long strides in sparsity come before the rank has grown.
-        for field in ("ridge", "sparsity", "rank"):
+        for field in ("ridge", "rank", "sparsity"):
             current = _improve(trials, current, field, first=turn == 0)
         if current == before:
             return

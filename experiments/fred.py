@@ -66,45 +66,52 @@ def compare(
         rows.append({**about, **errors, "warnings": kinds})
         print(f"  {name}: {found.error:.2f} {about['settings']} {kinds}", file=sys.stderr)
     if figures:
-        shrunk = methods["CP with ridge", "fixed"].first
+        plain, shrunk = (methods[f"CP {how} ridge", "fixed"].first for how in ("without", "with"))
         fred_figures.components(shrunk, figures)
         fred_figures.coefficients(tuned["Lasso"].first, shrunk, figures)
-        fred_figures.tuning(selections[0], shrunk, figures)
+        fred_figures.tuning(selections[0], [plain, shrunk], figures)
     return rows
 
 
-def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
-    """Run the study, and write its table and figures."""
+def study(X: xr.DataArray, Y: xr.DataArray, out: Path, quick: bool) -> pd.DataFrame:
+    """The table for one set of predictors, saved after each test period."""
+    months = X.sizes["month"]
+    columns = ["period", "method", "kind", "settings", *CATEGORIES, "warnings"]
+    rows: list[dict[str, Any]] = []
+    for period, (end, quarters) in ({"2022": ("2022", 2)} if quick else PERIODS).items():
+        print(f"{period}, from {months} months", file=sys.stderr)
+        until, as_in_paper = {"time": slice(None, end)}, (months, period) == (3, "2022")
+        figures = out if as_in_paper else None
+        found = compare(X.sel(until), Y.sel(until), quarters, figures=figures, quick=quick)
+        if as_in_paper:
+            found += [
+                {"method": name, "kind": "paper", **dict(zip(CATEGORIES, errors, strict=True))}
+                for name, errors in PAPER.items()
+            ]
+        rows += [{"period": period, **row} for row in found]
+        table = pd.DataFrame(rows, columns=columns)
+        table.to_csv(out / f"fred_errors_{months}_months.csv", index=False, float_format="%.3f")
+    return table
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the study, and write its tables and figures."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="the data folder")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--url", default=fred_data.URL, help="where missing files come from")
+    parser.add_argument("--months", type=int, choices=[3, 6], help="by default, both")
     parser.add_argument("--quick", action="store_true", help="two quarters, at rank 2")
     options = parser.parse_args(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
 
-    periods = {"2022 Q3-Q4": ("2022", 2)} if options.quick else PERIODS
-    rows: list[dict[str, Any]] = []
-    for months in (3,) if options.quick else (3, 6):
+    for months in [options.months] if options.months else [3] if options.quick else [3, 6]:
         try:
             X, Y = fred_data.load(options.data, months=months, url=options.url)
         except MissingData as error:
             sys.exit(str(error))
-        for period, (end, quarters) in periods.items():
-            print(f"{period}, from {months} months", file=sys.stderr)
-            until, figures = {"time": slice(None, end)}, None if rows else options.out
-            found = compare(
-                X.sel(until), Y.sel(until), quarters, figures=figures, quick=options.quick
-            )
-            rows += [{"period": period, "months": months, **row} for row in found]
-    for name, errors in PAPER.items():
-        about = {"period": "2022", "months": 3, "method": name, "kind": "paper"}
-        rows.append(about | dict(zip(CATEGORIES, errors, strict=True)))
-    columns = ["period", "months", "method", "kind", "settings", *CATEGORIES, "warnings"]
-    table = pd.DataFrame(rows, columns=columns)
-    table.to_csv(options.out / "fred_errors.csv", index=False, float_format="%.3f")
-    print(table.drop(columns="warnings").to_string(index=False, float_format="%.2f", na_rep=""))
-    return table
+        table = study(X, Y, options.out, options.quick).drop(columns="warnings")
+        print(table.to_string(index=False, float_format="%.2f", na_rep=""))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The figures of the macroeconomic study."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ def components(fit: cpjax.Fit, out: Path) -> None:
     """The two largest components: responses by predictors, above the months' loadings."""
     figure = Figure((11, 6.2), layout="constrained")
     for component, (top, bottom) in enumerate(figure.subplots(2, 2, height_ratios=[4, 1]).T):
-        plot.interaction(fit, "quarterly", "monthly", component, ax=top)
+        limit = float(abs(fit.interaction("quarterly", "monthly", component)).quantile(0.99))
+        plot.interaction(fit, "quarterly", "monthly", component, limit=limit, ax=top)
         plot.loadings(fit, "month", component, ax=bottom).set(title="", ylim=(-1, 1))
     figure.savefig(out / "fred_components.png", dpi=DPI)
 
@@ -29,11 +31,12 @@ def coefficients(lasso: Any, fit: cpjax.Fit, out: Path) -> None:
     figure.savefig(out / "fred_coefficients.png", dpi=DPI)
 
 
-def tuning(selection: Any, fit: cpjax.Fit, out: Path) -> None:
-    """A fit's weights, and a selection's scores."""
-    figure = Figure((11, 3.2), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    plot.scree(fit, ax=left).set_title(f"Rank {fit.rank}, ridge {fit.ridge:g}")
-    plot.scores(selection, "rank", ax=middle).set_title("select")
-    plot.scores(selection, "ridge", ax=right).set_title("select")
+def tuning(selection: Any, fits: Sequence[cpjax.Fit], out: Path) -> None:
+    """Two fits' weights, above a selection's scores."""
+    figure = Figure((10, 5.6), layout="constrained")
+    top, bottom = figure.subplots(2, 2)
+    for ax, fit in zip(top, fits, strict=True):
+        plot.scree(fit, ax=ax).set_title(f"Rank {fit.rank}, ridge {fit.ridge:g}")
+    for ax, setting in zip(bottom, ["rank", "ridge"], strict=True):
+        plot.scores(selection, setting, ax=ax).set_title(f"select, by {setting}")
     figure.savefig(out / "fred_weights.png", dpi=DPI)

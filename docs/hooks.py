@@ -1,0 +1,23 @@
+"""MkDocs hooks that let pages link to files outside `docs/`, as they do in the repository."""
+
+from pathlib import Path
+from typing import Any
+
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[1]
+RESULTS = "experiments/results/"
+
+
+def on_files(files: Any, config: Any) -> Any:
+    """Add the README as the front page, and the studies' tables and figures."""
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "index.md", content=readme))
+    for path in sorted((ROOT / RESULTS).iterdir()):
+        files.append(File.generated(config, RESULTS + path.name, abs_src_path=str(path)))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Point links at the copies of the results."""
+    return markdown.replace(f"](../{RESULTS}", f"]({RESULTS}")

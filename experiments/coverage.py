@@ -126,7 +126,7 @@ def peak_memory(shape: Shape, T: int, draws: int) -> pd.DataFrame:
         "impulse response": lambda: inference.impulse_response(fit, cell, generalized=True),
         "variance decomposition": lambda: inference.variance_decomposition(fit, 0),
         "bootstrap bands": lambda: inference.bootstrap(fit, draws).impulse_response(cell),
-        "whiteness test": lambda: inference.whiteness_test(fit, draws=draws - 1),
+        "whiteness test": lambda: inference.whiteness_test(fit, draws=19),
     }
     unit, peaks = 1 if sys.platform == "darwin" else 1024, []
     for step in steps.values():
@@ -145,6 +145,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     args = parser.parse_args(arguments)
     count, designs = args.replications, [autoregression, regression, heteroskedastic]
+    wide: tuple[Shape, int]
+    large: tuple[Shape, int]
+    small: list[tuple[Shape, int]]
     small, wide, large = [((4, 4, 4), 400), ((4, 4, 4), 100)], ((5, 5, 5), 100), ((20, 20, 20), 200)
     if args.quick:
         count, designs, wide = 3, designs[:1], ((3, 4), 48)

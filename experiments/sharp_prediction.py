@@ -1,7 +1,9 @@
 """Measured error over the sharp prediction, for the default fit on the paper's designs.
 
 Each replication draws its own coefficient and gets its own prediction. The estimation ratio is
-that of root mean squares, and the prediction ratio that of means.
+that of root mean squares, and the prediction ratio that of means. The fit has an intercept, so its
+prediction error is measured on centred predictors. DGP 1 gets two predictions: one from the
+predictors' stationary covariance, and one from the moments of the sample that was drawn.
 """
 
 import argparse
@@ -45,25 +47,29 @@ def replicate(
     options: dict[str, Any] = {"noise_cov": noise_cov, "sparsity": sparsity}
     if lags:
         X, Y = core.lagged(simulate.tar(data_key, coef, T + lags, noise_cov=noise_cov), lags)
-        expected = theory.expected_tar_error(coef, T, **options)
+        expected = {"stationary": theory.expected_tar_error(coef, T, **options)}
     else:
         ar = simulate.ar_coefficients(ar_key, shape)
         X, Y = simulate.regression(data_key, coef, ar, T, noise_cov=noise_cov)
-        options |= {"response_order": len(shape), "predictor_cov": 1 / (1 - ar**2)}
-        expected = theory.expected_error(coef, T, **options)
+        predict = functools.partial(theory.expected_error, coef, T, response_order=len(shape))
+        expected = {
+            "stationary": predict(predictor_cov=1 / (1 - ar**2), **options),
+            "sample": predict(X=X - X.mean(axis=0), **options),
+        }
     found = core.fit(fit_key, X, Y, rank, sparsity=sparsity)
+    gaps = core.predict(found.coef, X) - core.predict(coef, X)
     return {
         "estimation": core.distance(found.coef, coef) ** 2,
-        "expected_estimation": expected.estimation**2,
-        "prediction": jnp.sum((core.predict(found.coef, X) - core.predict(coef, X)) ** 2) / T,
-        "expected_prediction": expected.prediction,
+        "prediction": jnp.sum(jnp.var(gaps, axis=0)),
         "status": found.status,
+        **{f"{moments}_estimation": error.estimation**2 for moments, error in expected.items()},
+        **{f"{moments}_prediction": error.prediction for moments, error in expected.items()},
     }
 
 
-def compare(runs: Any, name: str, power: float) -> dict[str, float]:
+def compare(runs: Any, moments: str, name: str, power: float) -> dict[str, float]:
     """The two means to this `power`, their ratio, and its standard error by the delta method."""
-    measured, expected = runs[name].to_numpy(), runs[f"expected_{name}"].to_numpy()
+    measured, expected = runs[name].to_numpy(), runs[f"{moments}_{name}"].to_numpy()
     ratio = (measured.mean() / expected.mean()) ** power
     spread = np.std(measured / measured.mean() - expected / expected.mean(), ddof=1)
     return {
@@ -78,25 +84,34 @@ def main(arguments: list[str] | None = None) -> None:
     """Run every case, and write `sharp_prediction.csv`."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--T", type=int, nargs="+", default=[500], help="rows, one or more")
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--replications", type=int, default=40)
     parser.add_argument("--quick", action="store_true", help="one small case")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     args = parser.parse_args(arguments)
-    shape, rank, cases = (10, 10, 10), 3, list(CASES)
+    shape: tuple[int, ...] = (10, 10, 10)
+    rank, cases = 3, args.cases
     if args.quick:
-        shape, rank, cases, args.replications = (3, 4), 2, ["DGP 2, dense"], 20
+        shape, rank, cases, args.replications = (3, 4), 2, ["DGP 1, dense"], 20
 
+    args.out.mkdir(parents=True, exist_ok=True)
     rows = []
     for case in cases:
         for T in args.T:
             one = functools.partial(replicate, shape=shape, rank=rank, T=T, **CASES[case])
             runs = cpjax.monte_carlo(one, args.replications, progress=f"{case}, T={T}")
-            row = {"case": case, "T": T, "replications": args.replications}
-            row |= compare(runs, "estimation", 0.5) | compare(runs, "prediction", 1)
-            rows.append(row | {"unconverged": int((runs["status"] != 0).sum())})
-    table = pd.DataFrame(rows)
-    args.out.mkdir(parents=True, exist_ok=True)
-    table.to_csv(args.out / "sharp_prediction.csv", index=False, float_format="%.4g")
+            unconverged = int((runs["status"] != 0).sum())
+            rows += [
+                {"case": case, "moments": moments, "T": T}
+                | compare(runs, moments, "estimation", 0.5)
+                | compare(runs, moments, "prediction", 1)
+                | {"replications": args.replications, "unconverged": unconverged}
+                for moments in ("stationary", "sample")
+                if f"{moments}_estimation" in runs
+            ]
+            # Written as it grows, so that a run that is cut short leaves its finished cases.
+            table = pd.DataFrame(rows)
+            table.to_csv(args.out / "sharp_prediction.csv", index=False, float_format="%.4g")
     print(table.to_string(index=False, float_format="%.3f"))
 
 

@@ -174,10 +174,8 @@ def _regression(
     notes: list[str] = []
     found: dict[str, Any] = {"notes": notes}
     found["model"] = f"Regression of {response} on {predictor}, rank {coef.rank}"
-    if X is not None and predictor_cov is None:
-        found["unit"] = lambda: sharp.unit_sample_error(coef, X, noise_cov, levels)
-    else:
-        found["unit"] = lambda: sharp.unit_error(coef, order, predictor_cov, noise_cov, levels)
+    X = X if predictor_cov is None else None
+    found["unit"] = lambda: sharp.unit_error(coef, order, predictor_cov, X, noise_cov, levels)
     if X is None and predictor_cov is None:
         notes.append("The predictors are taken to be uncorrelated, with variance 1.")
     if kappas is None:

@@ -63,6 +63,7 @@ def expected_error(
     *,
     response_order: int,
     predictor_cov: NoiseCov = None,
+    X: Any = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
 ) -> ExpectedError:
@@ -74,6 +75,9 @@ def expected_error(
         response_order: How many of the modes are the response's. Static under `jit`.
         predictor_cov: The covariance of `X_t`, in any form that `noise_cov` takes. DGP 1's is
             `1 / (1 - ar**2)`.
+        X: In place of `predictor_cov`, the predictors themselves, `(rows, q...)`, centred if the
+            fit has an intercept. That is sharper when some are so persistent that `T` rows do
+            not show their full variance.
         noise_cov: The covariance of `E_t`: a variance, an array of variances, a tuple of one
             matrix per mode, or a full matrix of side up to 5,000. The identity by default.
         sparsity: The estimator's levels, as in `cpjax.fit`. The prediction takes the largest
@@ -83,7 +87,7 @@ def expected_error(
         ValueError: If a covariance is not positive definite, or the components are not locally
             identified. Under `jit` the errors are NaN instead.
     """
-    return unit_error(coef, response_order, predictor_cov, noise_cov, sparsity).at(T)
+    return unit_error(coef, response_order, predictor_cov, X, noise_cov, sparsity).at(T)
 
 
 def expected_tar_error(
@@ -114,7 +118,8 @@ def required_rows(
     It is never below a component's free predictor parameters plus two: with fewer rows, a fit
     with an intercept interpolates. Under `jit` it is a float, and NaN on failure.
     """
-    return unit_error(coef, response_order, predictor_cov, noise_cov, sparsity).rows_for(target)
+    unit = unit_error(coef, response_order, predictor_cov, None, noise_cov, sparsity)
+    return unit.rows_for(target)
 
 
 def required_tar_rows(
@@ -125,11 +130,18 @@ def required_tar_rows(
 
 
 def unit_error(
-    coef: CP, order: int, predictor_cov: NoiseCov, noise_cov: NoiseCov, sparsity: Sparsity
+    coef: CP, order: int, predictor_cov: NoiseCov, X: Any, noise_cov: NoiseCov, sparsity: Sparsity
 ) -> UnitError:
     """A regression's errors at `T = 1`."""
     coef = _calls.check_coef(coef)
     _calls.check_response_order(order, coef)
+    if X is not None:
+        if predictor_cov is not None:
+            raise ValueError("predictor_cov and X are both given: pass one of them.")
+        X = _calls.check_finite(X, "X")
+        if X.shape[1:] != coef.shape[order:]:
+            raise ValueError(f"X has shape {X.shape}: pass rows of shape {coef.shape[order:]}.")
+        return _checked(coef, order, "sample", X, noise_cov, sparsity)
     predictor_cov = check_covariance(predictor_cov, coef.shape[order:], "predictor_cov")
     return _checked(coef, order, "covariance", predictor_cov, noise_cov, sparsity)
 
@@ -138,11 +150,6 @@ def unit_tar_error(coef: CP, noise_cov: NoiseCov, sparsity: Sparsity) -> UnitErr
     """A TAR's errors at `T = 1`."""
     coef = check_stationary(coef)
     return _checked(coef, len(tar_shape(coef)[0]), "tar", None, noise_cov, sparsity)
-
-
-def unit_sample_error(coef: CP, X: Any, noise_cov: NoiseCov, sparsity: Sparsity) -> UnitError:
-    """A regression's errors at `T = 1`, with the second moments of the rows of `X`."""
-    return _checked(coef, len(coef.shape) + 1 - X.ndim, "sample", X, noise_cov, sparsity)
 
 
 def _checked(

@@ -1,5 +1,6 @@
 """A test for autocorrelation in the residuals, for any number of series."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -65,7 +66,8 @@ def whiteness_test(
     return Whiteness(statistic, float(1 + np.sum(null >= statistic)) / (1 + draws))
 
 
-class _Portmanteau(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Portmanteau:
     lags: int
 
     def __call__(self, found: Estimate | None, residuals: Any, varies: Any) -> Array:

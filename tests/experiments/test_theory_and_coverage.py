@@ -8,7 +8,7 @@ from experiments import benchmark_theory, coverage, sharp_prediction
 
 def test_the_measured_error_is_near_the_sharp_prediction(tmp_path):
     sharp_prediction.main(["--quick", "--out", str(tmp_path)])
-    row = pd.read_csv(tmp_path / "sharp_prediction.csv").iloc[0]
+    row = pd.read_csv(tmp_path / "sharp_prediction.csv", index_col="moments").loc["sample"]
     assert row["estimation_ratio"] == pytest.approx(1, abs=0.15)
     assert row["prediction_ratio"] == pytest.approx(1, abs=0.25)
 

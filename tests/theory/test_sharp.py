@@ -152,6 +152,22 @@ def test_required_rows_invert_the_prediction(dense):
     assert theory.required_rows(coef, [0.3, 100], response_order=2).tolist() == [245, 8]
 
 
+def test_predictors_can_stand_for_their_covariance(dense):
+    coef, X = (
+        dense.random_coef(0, (3, 4, 4, 3), 2),
+        np.random.default_rng(0).normal(size=(48, 4, 3)),
+    )
+    rows, variances = X.reshape(48, -1), np.arange(1.0, 13).reshape(3, 4)
+    found = theory.expected_error(coef, 1, response_order=2, X=X, noise_cov=variances)
+    np.testing.assert_allclose(
+        found, brute_force(coef, rows.T @ rows / 48, np.diag(variances.ravel()))
+    )
+    with pytest.raises(ValueError, match="pass one of them"):
+        theory.expected_error(coef, 1, response_order=2, X=X, predictor_cov=1.0)
+    with pytest.raises(ValueError, match="X has shape"):
+        theory.expected_error(coef, 1, response_order=2, X=rows)
+
+
 def test_bad_input_is_named(dense):
     coef = dense.random_tar(0, (3, 4), 2)
     twins = CP(coef.weights / 100, tuple(f[:, [0, 0]] for f in coef.factors))

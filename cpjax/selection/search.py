@@ -59,7 +59,10 @@ def _descend(trials: Trials, lags: int) -> None:
     if grid.is_substantial(current.ridge):
         # A signal that needs shrinking may be spread over many components. Each then adds less
         # than the scores' noise, and a walk up from a low rank would stall.
-        current = _best(trials, [current, current._replace(rank=grid.values["rank"][-1])])
+        highest = current._replace(
+            rank=grid.values["rank"][-1], ridge=grid.anchor_ridge(current.ridge)
+        )
+        current = _best(trials, [current, _improve(trials, highest, "ridge", first=False)])
     for turn in range(_ROUNDS):
         before = current
         for field in ("ridge", "rank", "sparsity"):

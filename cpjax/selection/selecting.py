@@ -79,7 +79,7 @@ def select(
         folds: The number of blocks, if there are that many validation rows.
         intercept: As in `fit`.
         standardize: As in `fit`. Each fold learns its scaling from its own training rows, and
-            is scored in standard units.
+            is scored in the standard units of the final fit.
         seed: As in `fit`.
         dtype: As in `fit`.
         progress: Whether to show progress.

@@ -107,7 +107,10 @@ class Trials:
             found = self._fit(candidate._replace(rank=anchor.rank), *training, coef)
             X, Y = validation if self._criterion == "cv" else training
             coef, residuals = found.coef, Y - found.intercept - algebra.predict(found.coef, X)
-            errors.append(np.linalg.norm(residuals.reshape(len(Y), -1), axis=1))
+            # Score in the final model's units. In a fold's own, a series that was calm in the
+            # training rows and wild afterwards would decide everything.
+            units = np.ravel(self._scalings[fold][1].scale / self._sample.y.scaling.scale)
+            errors.append(np.linalg.norm(residuals.reshape(len(Y), -1) * units, axis=1))
         norms = np.concatenate(errors)
         score = norms.mean() if self._criterion == "cv" else self._information(candidate, norms, Y)
         score = math.inf if np.isnan(score) else float(score)

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import numpy as np
@@ -97,6 +98,11 @@ def test_later_rows_reach_no_earlier_error(lags):
             if lags
             else Sample.regression(X, Y, standardize=True)
         )
+        # Fix the units of the score, which are those of all rows.
+        y = dataclasses.replace(
+            sample.y, scaling=sample.y.scaling._replace(scale=np.ones(Y.shape[1:]))
+        )
+        sample = dataclasses.replace(sample, y=y)
         grid = make_grid(sample.head(32), (lags,), None, None, None, set())
         trials = Trials(sample, grid, check_options(sample.modes, 1), "cv", [32, 38, 43], int)
         trials.run(Candidate(lags, 3, ridge, None) for ridge in grid.values["ridge"][::5])

@@ -6,6 +6,7 @@ periods. The further methods centre and scale by their training rows.
 """
 
 import argparse
+import dataclasses
 import functools
 import sys
 import warnings
@@ -79,6 +80,10 @@ def methods(quick: bool) -> dict[tuple[str, str], Fitter]:
         (f"CP, mean of {STARTS} starts", "fixed"): lambda Y: cpjax.average(
             cp(Y, init="random", seed=seed) for seed in range(STARTS)
         ),
+        ("CP with ridge", "tuned"): lambda Y: (
+            cpjax.select_tar(Y, ranks=dense, sparsities=[None], intercept=False, progress=False).fit
+        ),
+        ("Tucker with ridge", "tuned"): dataclasses.replace(tucker, ridge=None).fit_tar,
         ("Lasso (dense)", "tuned"): baselines.Lasso(intercept=False).fit_tar,
         ("Low-rank", "tuned"): baselines.LowRank(intercept=False).fit_tar,
         ("Mean", "own scaling"): baselines.Mean().fit_tar,

@@ -74,8 +74,8 @@ def find_problems(
         Problem(
             IdentificationWarning,
             np.full(np.shape(found.status), shortage is not None),
-            f"Too few observations to identify the fit: {shortage}, so it can match noise exactly. "
-            "Pass a ridge above 0 or a sparsity level, lower the rank, or use more rows.",
+            f"Too few observations to identify the fit: {shortage}. Pass a ridge above 0 or a "
+            "sparsity level, lower the rank, or use more rows.",
         ),
         Problem(
             ConvergenceWarning,
@@ -127,6 +127,16 @@ def free_parameters(shape: Sequence[int], rank: int, sparsity: Levels | None) ->
     return min(count, math.prod(shape))
 
 
+def interpolates(predictor_shape: tuple[int, ...], rows: int, options: Options) -> bool:
+    """Whether a component with no ridge can match any factor series exactly."""
+    usable = rows - options.intercept
+    return options.ridge == 0 and _predictor_parameters(predictor_shape, options) >= usable
+
+
+def _predictor_parameters(shape: tuple[int, ...], options: Options) -> int:
+    return free_parameters(shape, 1, options.sparsity and options.sparsity[-len(shape) :])
+
+
 def _shortage(
     shape: tuple[int, ...], response_order: int, rows: int, options: Options
 ) -> str | None:
@@ -134,12 +144,17 @@ def _shortage(
         return None
     usable = rows - options.intercept
     have = f"{rows} rows" + (" (one goes to the intercept)" if options.intercept else "")
-    levels = options.sparsity and options.sparsity[response_order:]
-    each = free_parameters(shape[response_order:], 1, levels)
-    if each >= usable:
-        return f"each component has {each} free predictor parameters, for {have}"
+    if interpolates(shape[response_order:], rows, options):
+        each = _predictor_parameters(shape[response_order:], options)
+        return (
+            f"each component has {each} free predictor parameters, for {have}, so it can match "
+            "noise exactly, and only a slight built-in ridge keeps it from growing"
+        )
     total = free_parameters(shape, options.rank, options.sparsity)
     responses = math.prod(shape[:response_order])
     if total >= usable * responses:
-        return f"it has {total} free parameters, for {responses} responses in {have}"
+        return (
+            f"it has {total} free parameters, for {responses} responses in {have}, so it can match "
+            "noise exactly"
+        )
     return None

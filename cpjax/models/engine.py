@@ -14,11 +14,16 @@ from cpjax.core import CP, Estimate
 from cpjax.core.compilation import compiler_options
 from cpjax.core.tar import spectral_radius as core_spectral_radius
 from cpjax.models.algebra import predict
+from cpjax.models.diagnostics import interpolates
 from cpjax.models.options import Init, Options
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Design = tuple[np.ndarray, np.ndarray]
+
+# With too few rows, many coefficients fit alike, and the solver would drift to huge ones. A ridge
+# of this share of a predictor's energy picks a small one.
+_TIE_BREAK = 0.01
 
 
 def padded_length(rows: int) -> int:
@@ -98,9 +103,11 @@ def _compiled(function: Callable[..., Estimate]) -> Callable[..., Estimate]:
 def _fit(
     key: Any, arrays: Any, start: CP | None, traced: Any, method: Any, rank: int, max_sweeps: int
 ) -> Estimate:
-    X, Y, rows = arrays
+    X, Y, rows, ridge = arrays
     init = method if start is None else start
-    return core.fit(key, X, Y, rank, init=init, rows=rows, max_sweeps=max_sweeps, **traced)
+    return core.fit(
+        key, X, Y, rank, init=init, rows=rows, ridge=ridge, max_sweeps=max_sweeps, **traced
+    )
 
 
 def _fit_batch(key: Any, batch: Any, starts: Any, traced: Any, *static: Any) -> Estimate:
@@ -112,7 +119,6 @@ def _arguments(options: Options) -> tuple[Any, dict[str, Any], tuple[int, int]]:
     real = np.dtype(options.dtype).type
     traced = {
         "sparsity": jax.tree.map(np.int32, options.sparsity),
-        "ridge": real(options.ridge),
         "intercept": np.bool_(options.intercept),
         "tol": real(options.tol),
     }
@@ -132,15 +138,18 @@ def _cast(init: Init, options: Options) -> Init:
 
 def _prepare(
     X: np.ndarray, Y: np.ndarray, options: Options, length: int
-) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], Design | None]:
-    """Padded data and their mask, and any means that were taken out."""
+) -> tuple[tuple[np.ndarray, ...], Design | None]:
+    """Padded data with their mask and ridge, and any means that were taken out."""
     # A large mean would use up float32's digits, so it goes before the cast.
     centre = options.intercept and options.dtype == "float32"
     means = (X.mean(axis=0), Y.mean(axis=0)) if centre else None
     if means is not None:
         X, Y = X - means[0], Y - means[1]
-    rows = np.arange(length) < len(X)
-    return (_pad(X, length, options.dtype), _pad(Y, length, options.dtype), rows), means
+    rows, ridge = np.arange(length) < len(X), options.ridge
+    if interpolates(X.shape[1:], len(X), options):
+        ridge = _TIE_BREAK * len(X) * np.mean((X - options.intercept * X.mean(axis=0)) ** 2)
+    padded = _pad(X, length, options.dtype), _pad(Y, length, options.dtype)
+    return (*padded, rows, np.asarray(ridge, options.dtype)), means
 
 
 def _pad(values: np.ndarray, length: int, dtype: str) -> np.ndarray:

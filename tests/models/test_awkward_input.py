@@ -197,3 +197,12 @@ def test_free_parameters_are_the_rank_of_the_jacobian(shape, rank):
             moved = (*factors[:mode], direction, *factors[mode + 1 :])
             columns.append(cpjax.CP(np.ones(rank), moved).to_dense().ravel())
     assert free_parameters(shape, rank, None) == np.linalg.matrix_rank(np.array(columns))
+
+
+@tolerant
+@pytest.mark.parametrize("unit", [1.0, 1e-7])
+def test_an_interpolating_fit_is_that_of_a_slight_ridge(unit):
+    rng = np.random.default_rng(0)
+    X, Y = unit * rng.normal(size=(8, 20)), rng.normal(size=(8, 3))
+    slight = cpjax.fit(X, Y, rank=2, ridge=0.01 * 8 * X.var(axis=0).mean())
+    assert cpjax.distance(cpjax.fit(X, Y, rank=2).coef, slight.coef) * unit < 1e-6

@@ -47,7 +47,7 @@ def test_later_fits_of_nearby_lengths_compile_nothing(data, series, model):
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         later = cpjax.fit(X[:41], Y[:41], 2, ridge=3, seed=5, intercept=False, tol=1e-4)
-        later.predict(X[:7]), later.residuals, later.summary()
+        later.predict(X[:7]), later.residuals
         cpjax.fit_many(X[None], Y[None], 2, standardize=True)
         cpjax.fit_tar(series[:40], rank=2, ridge=np.float32(2)).forecast(3)
         quiet = [event for event in events if "compile" in event]

@@ -91,9 +91,9 @@ def autoregression(seed: int, shape: Shape, T: int) -> dict[str, float]:
 
 
 def rejection(seed: int, shape: Shape, T: int, lags: int) -> dict[str, float]:
-    """Whether a TAR(1) fitted to a TAR(`lags`) is rejected at 5%, for which 19 draws suffice."""
+    """Whether a TAR(1) fitted to a TAR(`lags`) is rejected at 5%."""
     fit = cpjax.fit_tar(in_float64(_draw, seed, shape, T + 1, lags)[2], RANK)
-    return {"rejected": inference.whiteness_test(fit, draws=19, seed=seed).pvalue <= 0.05}
+    return {"rejected": inference.whiteness_test(fit, draws=99, seed=seed).pvalue <= 0.05}
 
 
 def repeat(

@@ -19,8 +19,8 @@ from cpjax.models.checks import integer
 from cpjax.models.diagnostics import ConvergenceWarning, warn
 from cpjax.models.results import Fit
 
-Measure = Callable[[Estimate, Array, Any], Any]
-"""What to keep of a refit, from the refit, its residuals and the caller's argument.
+Measure = Callable[[Estimate, Array, Array, Any], Any]
+"""What to keep of a refit, from the refit, its `X`, its residuals and the caller's argument.
 
 It is a static argument of the compiled program, so it must compare equal from call to call.
 """
@@ -107,7 +107,7 @@ def _refit_chunk(
         key = jax.random.key(0)  # A given start draws nothing.
         found = core.fit(key, x, y, coef.rank, init=coef, max_sweeps=max_sweeps, **world.options)
         residuals = y - core.predict(found.coef, x) - found.intercept[None]
-        return measure(found, residuals, argument), found.status
+        return measure(found, x, residuals, argument), found.status
 
     # Side by side pays on an accelerator. On a CPU it costs memory and waits for the slowest.
     return jax.lax.map(one, chunk, batch_size=None if jax.default_backend() == "cpu" else _CHUNK)

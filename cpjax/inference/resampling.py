@@ -143,7 +143,7 @@ def bootstrap(fit: Fit, draws: int = 200, *, method: str = "residual", seed: int
     return Bootstrap(fit, kept[0], kept[1], converged, seed)
 
 
-def _matched(found: Estimate, residuals: Array, reference: CP) -> tuple[CP, Array]:
+def _matched(found: Estimate, X: Array, residuals: Array, reference: CP) -> tuple[CP, Array]:
     return match_components(found.coef, reference), found.intercept
 
 

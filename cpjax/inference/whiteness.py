@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.core import Estimate
+from cpjax.core import CP, Estimate, factor_series, khatri_rao
 from cpjax.core.precision import full_precision
 from cpjax.inference.checks import choice, double_precision, require_sound
 from cpjax.inference.refits import refit
@@ -23,7 +23,8 @@ class Whiteness(NamedTuple):
     Attributes:
         statistic: An estimate of the summed squares of all residual auto- and cross-correlations
             up to the lag. It has their sampling noise taken out, and so can be negative.
-        pvalue: The share of draws, counting the data as one, with a statistic at least as large.
+        pvalue: The share of draws, counting the data as one, that are at least as extreme in
+            `statistic` or in the residuals' correlation with the earlier factor series.
     """
 
     statistic: float
@@ -36,8 +37,9 @@ def whiteness_test(
     """Test that the noise is uncorrelated over time. A small p-value suggests a missing lag.
 
     A portmanteau test inverts the noise's covariance, which needs more rows than series. This one
-    standardises each series alone, and takes its null distribution from refits to data rebuilt
-    from the fit, so the estimation of the model is accounted for.
+    standardises each series alone. Spread over so many correlations it misses a weak lag, so a
+    second statistic looks only along the fitted loadings. The null distribution of both comes from
+    refits to data rebuilt from the fit, so the estimation of the model is accounted for.
 
     Args:
         fit: A fitted model.
@@ -59,24 +61,42 @@ def whiteness_test(
     varies = np.ptp(fit._sample.design()[1], axis=0) > 0
     if not varies.any():
         raise ValueError("Y is constant, so there is no noise to test: fit series that vary.")
-    measure = _Portmanteau(int(lags))
+    measure = _Statistics(int(lags))
     null, _ = refit(fit, method, integer(draws, "draws"), seed, measure, varies)
     with double_precision():
-        statistic = float(measure(None, residuals, varies))
-    return Whiteness(statistic, float(1 + np.sum(null >= statistic)) / (1 + draws))
+        observed = np.asarray(measure(fit._estimate, fit._sample.design()[0], residuals, varies))
+    # The data are scaled along with the draws, which keeps all of them exchangeable.
+    pooled = np.vstack([observed, null])
+    spread = pooled.std(axis=0)
+    extremity = np.max((pooled - pooled.mean(axis=0)) / np.where(spread > 0, spread, 1), axis=1)
+    return Whiteness(float(observed[0]), float(np.mean(extremity >= extremity[0])))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Portmanteau:
+class _Statistics:
     lags: int
 
-    def __call__(self, found: Estimate | None, residuals: Any, varies: Any) -> Array:
-        return _statistic(residuals, varies, self.lags)
+    def __call__(self, found: Estimate, X: Any, residuals: Any, varies: Any) -> Array:
+        portmanteau = _portmanteau(residuals, varies, self.lags)
+        return jnp.stack([portmanteau, _missing_lag(found.coef, X, residuals)])
+
+
+@jax.jit
+@full_precision
+def _missing_lag(coef: CP, X: Array, residuals: Array) -> Array:
+    """The squared canonical correlations of `A'e_t` with `f_(t-1)`, given `f_t`, summed."""
+    A = khatri_rao([jnp.ones_like(coef.weights)[None], *coef.factors[: residuals.ndim - 1]])
+    errors, F = residuals.reshape(len(X), -1)[1:] @ A, factor_series(coef, X)
+    constant = jnp.ones_like(F[1:, :1])
+    earlier = jnp.linalg.qr(jnp.hstack([constant, F[1:], F[:-1]]))[0][:, 1 + coef.rank :]
+    # Past the size of the response, the columns of `errors` repeat each other.
+    directions = jnp.linalg.qr(errors)[0][:, : len(A)]
+    return jnp.sum((earlier.T @ directions) ** 2)
 
 
 @functools.partial(jax.jit, static_argnames="lags")
 @full_precision
-def _statistic(residuals: Array, varies: Array, lags: int) -> Array:
+def _portmanteau(residuals: Array, varies: Array, lags: int) -> Array:
     """`sum_lag sum_(s != t) (e_s'e_t)(e_(s-lag)'e_(t-lag))`, for series of unit length."""
     errors = residuals.reshape(len(residuals), -1)
     errors = errors - errors.mean(axis=0, keepdims=True)

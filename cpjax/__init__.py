@@ -21,7 +21,7 @@ from cpjax.models.results import Fit, TARFit
 from cpjax.models.storage import load
 
 if TYPE_CHECKING:
-    from cpjax import baselines, data, inference, plot
+    from cpjax import baselines, data, inference, interop, montecarlo, plot
     from cpjax.montecarlo import monte_carlo, study
     from cpjax.selection import Evaluation, Selection, evaluate, evaluate_tar, select, select_tar
 
@@ -53,8 +53,10 @@ __all__ = [
     "fit_many",
     "fit_tar",
     "inference",
+    "interop",
     "load",
     "monte_carlo",
+    "montecarlo",
     "plot",
     "select",
     "select_tar",
@@ -63,7 +65,7 @@ __all__ = [
 ]
 
 # These load on first use, so that a plain fit imports no pandas, matplotlib or optax.
-_LAZY_PACKAGES = ("baselines", "data", "inference", "plot")
+_LAZY_PACKAGES = ("baselines", "data", "inference", "interop", "montecarlo", "plot")
 _LAZY_NAMES = {
     "monte_carlo": "montecarlo",
     "study": "montecarlo",

@@ -43,6 +43,11 @@ class Grid(NamedTuple):
         tier = next(tier for tier in _TIERS if rank <= tier)
         return max(other for other in self.values["rank"] if other <= tier)
 
+    def dense_and_sparse(self) -> tuple[Any, Any]:
+        """The densest sparsity, and a fairly sparse one."""
+        levels = self.values["sparsity"]
+        return levels[0], levels[2 * len(levels) // 3]
+
     def is_substantial(self, ridge: float) -> bool:
         """Whether `ridge` shrinks the fit by more than a trifle."""
         return ridge >= 0.015 * self.ridge_unit

@@ -58,11 +58,12 @@ def _descend(trials: Trials, lags: int) -> None:
     grid, current = trials.grid, _best(trials, _openings(trials, lags))
     if grid.is_substantial(current.ridge):
         # A signal that needs shrinking may be spread over many components. Each then adds less
-        # than the scores' noise, and a walk up from a low rank would stall.
-        highest = current._replace(
-            rank=grid.values["rank"][-1], ridge=grid.anchor_ridge(current.ridge)
-        )
-        current = _best(trials, [current, _improve(trials, highest, "ridge", first=False)])
+        # than the scores' noise, and a walk up from a low rank would stall. Sparse ones need far
+        # less ridge than dense ones, so no walk in one setting leads from either to the other.
+        rank, ridge = grid.values["rank"][-1], grid.anchor_ridge(current.ridge)
+        highest = [Candidate(lags, rank, ridge, level) for level in grid.dense_and_sparse()]
+        tuned = [_improve(trials, each, "ridge", first=True) for each in highest]
+        current = _best(trials, [current, *tuned])
     for turn in range(_ROUNDS):
         before = current
         for field in ("ridge", "rank", "sparsity"):
@@ -77,10 +78,9 @@ def _openings(trials: Trials, lags: int) -> list[Candidate]:
     low = [r for r in grid.values["rank"] if r <= grid.top_rank(grid.values["rank"][0])]
     ranks = low[::-1][::3]
     ridges = [grid.anchor_ridge(ridge) for ridge in grid.values["ridge"]]
-    sparsities = grid.values["sparsity"]
     # Where a dense fit is hopeless, it says nothing of the rank and ridge that a sparse one needs.
-    opening = [0] if trials.dense_start_serves(lags) else [0, 2 * len(sparsities) // 3]
-    settings = itertools.product(ranks, ridges, [sparsities[i] for i in opening])
+    levels = grid.dense_and_sparse()[: 1 if trials.dense_start_serves(lags) else 2]
+    settings = itertools.product(ranks, ridges, levels)
     return [Candidate(lags, *setting) for setting in settings]
 
 

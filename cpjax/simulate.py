@@ -3,10 +3,14 @@
 All of them run under `jit` and `vmap`, with shapes, ranks and `T` static. Coefficients come in
 JAX's default float type, and data in the coefficient's. Draws are made in float32 and then
 cast, so one key gives the same sample, up to rounding, in both precisions.
+
+An impossible argument gets a `ValueError`. A traced one cannot be checked, and can give NaN.
 """
 
 import functools
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,20 +24,74 @@ from cpjax.core.model import predict
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 from cpjax.core.tar import run_factors, spectral_radius, tar_parts
+from cpjax.models.checks import integer
 
 __all__ = ["ar_coefficients", "coefficient", "regression", "tar", "tar_coefficient"]
 
+P = ParamSpec("P")
+R = TypeVar("R")
+
 _MAX_REDRAWS = 100_000
+_LEAST_COUNTS = {"rank": 1, "lags": 1, "T": 1, "burn_in": 0}
+_RANGES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "ar": (lambda ar: abs(ar) < 1, "values in (-1, 1)"),
+    "df": (lambda df: (df > 2) & (df < np.inf), "a finite number above 2, or None"),
+    "radius": (lambda radius: (radius >= 0) & (radius < np.inf), "a finite number, 0 or more"),
+    "sparsity": (lambda level: level >= 1, "levels of 1 or more, or None"),
+}
 
 
+def _checked(simulator: Callable[P, R]) -> Callable[P, R]:
+    """Check a simulator's arguments, by name, and its result, before `jit` hides their values."""
+    signature = inspect.signature(simulator)
+
+    @functools.wraps(simulator)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        bound = signature.bind(*args, **kwargs)
+        bound.arguments = {name: _check(name, value) for name, value in bound.arguments.items()}
+        found = simulator(*bound.args, **bound.kwargs)
+        if "coef" in bound.arguments and not all(np.isfinite(x).all() for x in _concrete(found)):
+            raise ValueError(
+                "The sample is not finite: pass a finite coef, which for a TAR is stationary, and "
+                "a positive definite noise_cov."
+            )
+        return found
+
+    return call
+
+
+def _check(name: str, value: Any) -> Any:
+    if name == "key" and isinstance(value, int | np.integer):
+        raise ValueError(f"key is {value}: pass jax.random.key({value}).")
+    if name == "coef" and not isinstance(value, CP):
+        raise ValueError(f"coef is a {type(value).__name__}: pass a cpjax.CP, such as fit.coef.")
+    if name == "shape":
+        if not np.iterable(value):
+            raise ValueError(f"shape is {value!r}: pass a tuple of sizes.")
+        return tuple(integer(size, "An entry of shape") for size in value)
+    if name in _LEAST_COUNTS:
+        if isinstance(value, jax.core.Tracer):
+            raise ValueError(f"{name} is traced, but it sets a shape: make it static.")
+        return integer(value, name, _LEAST_COUNTS[name])
+    if name in _RANGES:
+        allowed, cure = _RANGES[name]
+        if isinstance(value, Mapping | str) or not all(allowed(x).all() for x in _concrete(value)):
+            raise ValueError(f"{name} is {value!r}: pass {cure}.")
+    return value
+
+
+def _concrete(tree: Any) -> list[np.ndarray]:
+    leaves = jax.tree.leaves(tree)
+    return [np.asarray(leaf) for leaf in leaves if not isinstance(leaf, jax.core.Tracer)]
+
+
+@_checked
 @functools.partial(jax.jit, static_argnames=("shape", "rank"))
 def coefficient(key: Array, shape: tuple[int, ...], rank: int, *, sparsity: Sparsity = None) -> CP:
     """A coefficient of any `shape`: normalised uniform loadings, and weights from 0.6 to 0.8.
 
     With `sparsity`, each loading has that many non-zero entries, in random places.
     """
-    if rank < 1:
-        raise ValueError(f"rank is {rank}: pass 1 or more.")
     draws = _uniform(key, (2, sum(shape), rank))
     modes = jnp.split(draws, np.cumsum(shape)[:-1], axis=1)
     factors = []
@@ -43,6 +101,7 @@ def coefficient(key: Array, shape: tuple[int, ...], rank: int, *, sparsity: Spar
     return CP(jnp.linspace(0.6, 0.8, rank), tuple(factors))
 
 
+@_checked
 @functools.partial(jax.jit, static_argnames=("shape", "rank", "lags"))
 def tar_coefficient(
     key: Array,
@@ -58,8 +117,6 @@ def tar_coefficient(
     `shape` is the response's. A sparse draw often has radius 0 and cannot be rescaled, so it is
     drawn again; if 100,000 draws all have radius 0, the weights are not finite.
     """
-    if lags < 1:
-        raise ValueError(f"lags is {lags}: pass 1 or more.")
     modes = shape + shape + ((lags,) if lags > 1 else ())
 
     def redraw(state: tuple[Any, CP, Array]) -> tuple[Any, CP, Array]:
@@ -74,11 +131,13 @@ def tar_coefficient(
     return CP(coef.weights * scale, coef.factors)
 
 
+@_checked
 def ar_coefficients(key: Array, shape: tuple[int, ...]) -> Array:
     """The AR(1) coefficients of DGP 1's predictors, uniform on (-1, 1)."""
     return _uniform(key, shape)
 
 
+@_checked
 @functools.partial(jax.jit, static_argnames="T")
 def regression(
     key: Array, coef: CP, ar: Array, T: int, *, noise_cov: NoiseCov = None, df: float | None = None
@@ -112,6 +171,7 @@ def regression(
     return X, signal + color(noise_cov, _white_noise(noise_key, signal.shape, ar.dtype, df))
 
 
+@_checked
 @functools.partial(jax.jit, static_argnames=("T", "burn_in"))
 @full_precision
 def tar(

@@ -77,3 +77,29 @@ def test_bad_arguments_are_named():
         simulate.regression(KEY, coef, np.zeros(2), 5)
     with pytest.raises(ValueError, match="noise_cov has shape"):
         simulate.regression(KEY, coef, np.zeros(3), 5, noise_cov=np.eye(3))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda coef: simulate.coefficient(0, (2, 3), 1), r"jax.random.key\(0\)"),
+        (lambda coef: simulate.coefficient(KEY, 2, 1), "shape is 2"),
+        (lambda coef: simulate.coefficient(KEY, (2, 3), 0), "rank is 0"),
+        (lambda coef: simulate.coefficient(KEY, [2, 3], 1, sparsity=(0, None)), "sparsity is"),
+        (lambda coef: simulate.tar_coefficient(KEY, (2,), 1, radius=-1), "radius is -1"),
+        (lambda coef: simulate.regression(KEY, coef, np.ones(3), 5), "ar is"),
+        (lambda coef: simulate.regression(KEY, coef, np.zeros(3), 5, df=2), "df is 2"),
+        (lambda coef: simulate.tar(KEY, coef, 0), "T is 0"),
+        (lambda coef: jax.jit(simulate.tar)(KEY, coef, 5), "T is traced"),
+        (lambda coef: simulate.tar(KEY, coef.to_dense(), 5), "pass a cpjax.CP"),
+    ],
+)
+def test_impossible_values_are_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(jax.device_get(simulate.coefficient(KEY, (2, 3), 1)))
+
+
+def test_an_explosive_sample_is_refused():
+    coef = simulate.tar_coefficient(KEY, (3, 4), 2)
+    with pytest.raises(ValueError, match="stationary"):
+        simulate.tar(KEY, coef._replace(weights=100 * coef.weights), 49)

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -63,7 +64,9 @@ def _labels(values: list[Any]) -> list[Any]:
     plain = [value.item() if getattr(value, "shape", None) == () else value for value in values]
     if all(isinstance(value, numbers.Real) for value in plain):
         return plain
-    return [getattr(value, "__name__", str(value)) for value in plain]
+    # An address differs in every process, so a checkpoint that held one could not be resumed.
+    texts = (re.sub(r" at 0x[0-9a-fA-F]+", "", str(value)) for value in plain)
+    return [getattr(value, "__name__", text) for value, text in zip(plain, texts, strict=True)]
 
 
 def _stacked(name: str, values: list[Any]) -> np.ndarray:

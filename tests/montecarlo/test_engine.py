@@ -1,3 +1,4 @@
+import functools
 import threading
 
 import jax
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpjax.montecarlo import monte_carlo, study, summarize
+from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Program
 
 
@@ -63,6 +65,11 @@ def test_settings_that_are_not_numbers_get_text_labels():
         traced={"scale": {"low": np.array([0, 1.0]), "high": np.array([0, 10.0])}},
     )
     assert runs["value"].sel(shape="(2, 3)", pool="sum", scale="high") == 60
+
+
+def test_settings_are_identified_alike_in_every_process():
+    first, second = (Grid({"f": [functools.partial(lambda n: n, 3)]}, None) for _ in range(2))
+    assert first.identity() == second.identity()
 
 
 def test_a_changed_closure_is_not_served_from_a_cache():

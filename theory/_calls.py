@@ -4,7 +4,7 @@ With concrete arrays it checks them, computes in float64 and returns NumPy value
 `vmap` it checks shapes only, follows its inputs' dtype, and reports failure as inf or NaN.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -90,6 +90,11 @@ def check_response_order(response_order: int, coef: CP) -> None:
 
 def check_sparsity(sparsity: Sparsity, coef: CP) -> tuple[Any, ...]:
     """One level or `None` per mode."""
+    if isinstance(sparsity, Mapping | str):
+        raise ValueError(
+            f"sparsity is {sparsity!r}, but a coefficient's modes have no names: pass one level, "
+            "or one entry per mode, such as fit.sparsity."
+        )
     levels = sparsity_levels(sparsity, len(coef.shape))
     for level in levels:
         if level is not None and not is_traced(level) and not (level >= 1 and level == int(level)):

@@ -67,7 +67,7 @@ def error_rate(
             `kappa1 > 0`; under `jit`, the rates are otherwise NaN.
         response_order: How many of the modes are the response's. Static under `jit`.
         noise_cov: The covariance of `E_t`, as in `expected_error`.
-        sparsity: The estimator's levels, as in `cpjax.fit`.
+        sparsity: The estimator's levels: one for all modes, or one entry per mode.
         sigma: The sub-Gaussian parameter of the standardised noise, 1 if it is Gaussian.
         constant: It multiplies both bounds and `min_rows`.
     """

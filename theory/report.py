@@ -94,7 +94,12 @@ def diagnose(
         target: An estimation error, to report the rows that it needs.
     """
     notes, X = [], None
-    if not isinstance(model, CP) and hasattr(model, "_sample"):
+    if not isinstance(model, CP):
+        if not hasattr(model, "_problems"):
+            raise ValueError(
+                f"model is a {type(model).__name__}: pass a cpjax.CP, or one result of fit or "
+                "fit_tar, such as a selection's fit."
+            )
         X, Y = model._sample.design()
         X = X - X.mean(axis=0) if model._options.intercept else X
         T, response_order = len(Y) if T is None else T, None if model._sample.lags else Y.ndim - 1
@@ -114,6 +119,8 @@ def diagnose(
     _calls.check_count(rows, "T", 1)
     levels = _calls.check_sparsity(sparsity, coef)
     if target is not None:
+        if np.ndim(target):
+            raise ValueError(f"target is {target!r}: pass one number.")
         target = _calls.check_positive(target, "target").item()
     if response_order is None:
         if predictor_cov is not None or kappas is not None:

@@ -80,8 +80,9 @@ def expected_error(
             not show their full variance.
         noise_cov: The covariance of `E_t`: a variance, an array of variances, a tuple of one
             matrix per mode, or a full matrix of side up to 5,000. The identity by default.
-        sparsity: The estimator's levels, as in `cpjax.fit`. The prediction takes the largest
-            entries of each true loading to be the support, and the estimator to find it.
+        sparsity: The estimator's levels: one for all modes, or one entry per mode. The prediction
+            takes the largest entries of each true loading to be the support, and the estimator to
+            find it.
 
     Raises:
         ValueError: If a covariance is not positive definite, or the components are not locally
@@ -110,6 +111,7 @@ def required_rows(
     *,
     response_order: int,
     predictor_cov: NoiseCov = None,
+    X: Any = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
 ) -> Any:
@@ -118,8 +120,7 @@ def required_rows(
     It is never below a component's free predictor parameters plus two: with fewer rows, a fit
     with an intercept interpolates. Under `jit` it is a float, and NaN on failure.
     """
-    unit = unit_error(coef, response_order, predictor_cov, None, noise_cov, sparsity)
-    return unit.rows_for(target)
+    return unit_error(coef, response_order, predictor_cov, X, noise_cov, sparsity).rows_for(target)
 
 
 def required_tar_rows(

@@ -29,6 +29,16 @@ def test_failed_conditions_become_notes(dense):
         theory.diagnose(coef)
 
 
+def test_bad_arguments_are_named(dense):
+    coef = dense.random_tar(0, (3, 4), 2)
+    with pytest.raises(ValueError, match="model is a BaselineFit"):
+        theory.diagnose(cpjax.baselines.Mean().fit_tar(np.ones((49, 3, 4))))
+    with pytest.raises(ValueError, match="modes have no names"):
+        theory.diagnose(coef, 100, sparsity={"lag": 1})
+    with pytest.raises(ValueError, match="target is"):
+        theory.diagnose(coef, 100, target=[0.1, 0.2])
+
+
 def test_a_regression_fit_brings_its_own_moments(dense):
     coef, rng = dense.random_coef(0, (3, 4, 4, 3), 2), np.random.default_rng(0)
     X = rng.normal(size=(48, 4, 3)) * 5
@@ -38,7 +48,9 @@ def test_a_regression_fit_brings_its_own_moments(dense):
         "predictor_cov": np.cov(X.reshape(48, -1).T, ddof=0),
         "noise_cov": fit.residuals.var(0),
     }
-    report = theory.diagnose(fit)
+    report = theory.diagnose(fit, target=0.01)
+    given = {"response_order": 2, "X": X - X.mean(axis=0), "noise_cov": moments["noise_cov"]}
+    assert report.required_rows == theory.required_rows(fit.coef, 0.01, **given)
     other = theory.diagnose(fit.coef, 48, response_order=2, kappas=(1e3, 1e4), **moments)
     np.testing.assert_allclose(report.expected, other.expected, rtol=1e-8)
     assert "pass kappas" in " ".join(report.notes) and "theorems fail" in " ".join(other.notes)

@@ -77,7 +77,7 @@ def variance_decomposition(
     """
     require_dynamics(fit)
     mode, steps = _response_mode(fit, by, "by"), integer(steps, "steps")
-    keep = [mode] if keep is None else [keep] if isinstance(keep, str | int) else keep
+    keep = [mode] if keep is None else [keep] if isinstance(keep, str | int | np.integer) else keep
     kept = sorted({_response_mode(fit, entry, "An entry of keep") for entry in keep})
     dynamics, estimate, axes = Dynamics(fit.coef), estimate_noise(fit, noise), fit._sample.modes
     pooled = tuple(1 + other for other in range(len(dynamics.shape)) if other not in kept)
@@ -129,9 +129,8 @@ def _pattern(fit: TARFit, shock: Any) -> np.ndarray:
         unlabelled = [Axis(mode.size, mode.name) for mode in sample.modes]
         pattern[tuple(map(_position, unlabelled, positions))] = 1
     else:
-        pattern[...] = read_like(_as_row(shock, sample.y.labels.shape), sample.y.labels, "shock")[
-            0
-        ][0]
+        rows, _ = read_like(_as_row(shock, sample.y.labels.shape), sample.y.labels, "shock")
+        pattern[...] = rows[0]
     return pattern
 
 

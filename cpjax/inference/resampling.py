@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from cpjax.inference.errors import Parameters, parameters
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.refits import centred_errors, refit
 from cpjax.models.checks import integer
+from cpjax.models.diagnostics import warn
 from cpjax.models.engine import member
 from cpjax.models.labels import counted
 from cpjax.models.lazy import xr
@@ -148,8 +150,14 @@ def _matched(found: Estimate, X: Array, residuals: Array, reference: CP) -> tupl
 
 
 def _limits(draws: np.ndarray, level: float) -> np.ndarray:
-    # Under the rank (n + 1) p, a further draw falls inside with the stated probability.
     tail = checks.tail(level)
+    if len(draws) < (needed := math.ceil(round(1 / tail, 6)) - 1):
+        warn(
+            RuntimeWarning,
+            f"{len(draws)} draws are too few for a level of {level}, so the intervals are too "
+            f"narrow: make {needed} draws or more, or lower the level.",
+        )
+    # Under the rank (n + 1) p, a further draw falls inside with the stated probability.
     return np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
 
 

@@ -49,6 +49,11 @@ def test_bootstrap_forecast_intervals_resemble_the_normal_ones(tar, draws):
     assert ((lower < tar.forecast(3)) & (tar.forecast(3) < upper)).all()
 
 
+def test_a_level_beyond_the_draws_warns(draws):
+    with pytest.warns(RuntimeWarning, match="make 199 draws"):
+        draws.forecast_interval(level=0.99)
+
+
 def test_bad_options_are_named(tar):
     with pytest.raises(ValueError, match="method is 'block'"):
         inference.bootstrap(tar, method="block")

@@ -74,7 +74,7 @@ def measure(X: np.ndarray, Y: np.ndarray, rank: int, args: argparse.Namespace) -
 def main(arguments: list[str] | None = None) -> None:
     """Write `benchmark_fred.csv`."""
     parser = benchmarking.parser(__doc__)
-    parser.add_argument("data", type=Path, nargs="?", default=Path("data"), help="the data folder")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the data folder")
     parser.add_argument("--whole", action="store_true", help="run gtotr unchanged to its end")
     parser.add_argument("--timed-sweeps", type=int, default=2)
     parser.add_argument("--max-sweeps", type=int, default=6000, help="cpjax's limit")

@@ -1,11 +1,15 @@
 """The cost of a sweep beside its floor, and how time and memory grow with the problem.
 
-The floor is four NumPy products of the T x p^3 data with a p^3 x R matrix. A sweep is one call of
-`cpjax.core.sweep`, which includes laying out the data. Memory is XLA's account of the default fit:
-its arguments, results and working space. For `fit_many` it is the peak of a new process, and the
-time is per sweep of every replication. Use a quiet machine.
+The floor is four NumPy products of the T x p^3 data with a p^3 x R matrix. A sweep's time is the
+mean over the solver's first 20 from a random start, with their Gauss-Newton steps and losses. A
+lone sweep is one call of `cpjax.core.sweep`, which has to lay out the data for itself.
+
+Memory is XLA's account of the default fit: its arguments, results and working space. For
+`fit_many` it is the peak of a new process, and the time is per sweep of every replication. Use a
+quiet machine.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -17,7 +21,7 @@ from cpjax import core, simulate
 from experiments import benchmarking
 from experiments.benchmarking import median_seconds
 
-RANK = 3
+RANK, SWEEPS = 3, 20
 
 
 def problem(response: tuple[int, ...], predictor: tuple[int, ...], T: int) -> tuple[Any, ...]:
@@ -30,20 +34,30 @@ def problem(response: tuple[int, ...], predictor: tuple[int, ...], T: int) -> tu
     )
 
 
+def sweep_seconds(coef: cpjax.CP, X: Any, Y: Any, repeats: int) -> float:
+    """The solver's time per sweep."""
+    start = simulate.coefficient(jax.random.key(1), coef.shape, RANK)
+    solve = functools.partial(core.solve, start, X, Y, tol=0.0, max_sweeps=SWEEPS)
+    sweeps = int(solve().sweeps)
+    return median_seconds(solve, repeats) / sweeps
+
+
 def against_floor(shape: tuple[int, ...], T: int, repeats: int) -> dict[str, Any]:
-    """Both clocks, read in turns."""
+    """The clocks, read in turns."""
     coef, X, Y = problem(shape, shape, T)
     x, y = (np.array(data).reshape(T, -1) for data in (X, Y))
     loadings = np.array(core.khatri_rao(coef.factors[: len(shape)]))
     rounds = [
         (
-            median_seconds(lambda: [data @ loadings for data in (x, y, x, y)], repeats),
-            median_seconds(lambda: core.sweep(coef, X, Y), repeats),
+            median_seconds(lambda: [data @ loadings for data in (x, y, x, y)], 10 * repeats),
+            sweep_seconds(coef, X, Y, repeats),
+            median_seconds(lambda: core.sweep(coef, X, Y), 10 * repeats),
         )
         for _ in range(5)
     ]
-    floor, sweep = 1e3 * np.median(rounds, axis=0)
-    return {"p": shape[0], "T": T, "floor_ms": floor, "sweep_ms": sweep, "ratio": sweep / floor}
+    floor, sweep, lone = 1e3 * np.median(rounds, axis=0)
+    times = {"floor_ms": floor, "sweep_ms": sweep, "lone_sweep_ms": lone}
+    return {"p": shape[0], "T": T, **times, "ratio": sweep / floor, "lone_ratio": lone / floor}
 
 
 def one_fit(response: tuple[int, ...], shape: tuple[int, ...], T: int, repeats: int) -> Any:
@@ -52,7 +66,7 @@ def one_fit(response: tuple[int, ...], shape: tuple[int, ...], T: int, repeats: 
     fit = jax.jit(core.fit, static_argnums=3).lower(jax.random.key(0), X, Y, RANK).compile()
     usage: Any = fit.memory_analysis()
     size = usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
-    return 1e3 * median_seconds(lambda: core.sweep(coef, X, Y), repeats), size / 1e6
+    return 1e3 * sweep_seconds(coef, X, Y, repeats), size / 1e6
 
 
 def many_fits(shape: tuple[int, ...], T: int, count: int) -> float:
@@ -84,10 +98,10 @@ def main(arguments: list[str] | None = None) -> None:
     args = benchmarking.parser(__doc__).parse_args(arguments)
     cells = [((3, 3), 48)] if args.quick else [((p,) * 3, T) for p in (10, 15) for T in (80, 120)]
     with jax.enable_x64(True):
-        table = pd.DataFrame([against_floor(*cell, 3 if args.quick else 50) for cell in cells])
+        table = pd.DataFrame([against_floor(*cell, 1 if args.quick else 5) for cell in cells])
         benchmarking.publish(table, "benchmark_sweep", args)
         if not args.quick:
-            benchmarking.publish(growth((10, 10, 10), 120, 100), "benchmark_growth", args)
+            benchmarking.publish(growth((10, 10, 10), 120, 25), "benchmark_growth", args)
 
 
 if __name__ == "__main__":

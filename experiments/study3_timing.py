@@ -9,7 +9,6 @@ on tuning; where it reaches `--lasso-steps`, its time is a lower bound. Use a qu
 import argparse
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +22,7 @@ from tqdm import tqdm
 from cpjax import CP, Status, core
 from cpjax.baselines import pure
 from experiments import studies
+from experiments.benchmarking import timed
 from experiments.designs import QUICK, Design
 
 T = 100
@@ -48,13 +48,6 @@ def methods(design: Design, lasso_steps: int) -> dict[str, Method]:
         "Lasso, ISTA": lasso("ista"),
         "Lasso, FISTA": lasso("fista"),
     }
-
-
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """A call's finished result, and its wall-clock seconds."""
-    began = time.perf_counter()
-    found = jax.block_until_ready(function(*arguments))
-    return found, time.perf_counter() - began
 
 
 def compiled(function: Method, *arguments: Any) -> Any:

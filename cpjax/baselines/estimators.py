@@ -51,7 +51,7 @@ class AR(Baseline):
 
     def _path(self, task: Task, candidates: list[Parameters]) -> Iterator[Estimate]:
         for chosen in candidates:
-            yield pure.per_series(*task[:2], **chosen, intercept=self.intercept, rows=task.rows)
+            yield pure.ar(*task[:2], **chosen, intercept=self.intercept, rows=task.rows)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

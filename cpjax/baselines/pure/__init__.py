@@ -12,7 +12,7 @@ from cpjax.baselines.pure.coefficients import (
     SeriesCoef,
     TuckerCoef,
 )
-from cpjax.baselines.pure.least_squares import low_rank, mean, per_series, ridge
+from cpjax.baselines.pure.least_squares import ar, low_rank, mean, ridge
 from cpjax.baselines.pure.proximal import lasso
 from cpjax.baselines.pure.subspaces import tucker
 
@@ -22,10 +22,10 @@ __all__ = [
     "FactoredCoef",
     "SeriesCoef",
     "TuckerCoef",
+    "ar",
     "lasso",
     "low_rank",
     "mean",
-    "per_series",
     "ridge",
     "tucker",
 ]

@@ -47,7 +47,7 @@ def low_rank(
 
 @jax.jit
 @full_precision
-def per_series(
+def ar(
     X: Array,
     Y: Array,
     order: ArrayLike | None = None,

@@ -13,6 +13,7 @@ from cpjax.baselines.results import BaselineFit
 from cpjax.models.checks import flag, integer
 from cpjax.models.diagnostics import ConvergenceWarning, warn
 from cpjax.models.sample import Sample
+from cpjax.models.times import check_order
 
 Parameters = dict[str, Any]
 
@@ -38,7 +39,8 @@ class Baseline:
 
     Attributes:
         intercept: Whether to fit one.
-        standardize: Whether to give each series mean 0 and variance 1 first.
+        standardize: Whether to give each series mean 0 and variance 1 first. The scaling is
+            learned once from all rows, so the validation blocks share it.
         folds: The number of validation blocks.
     """
 
@@ -70,6 +72,8 @@ class Baseline:
         flag(self.intercept, "intercept")
         X, Y = sample.design()
         name, candidates = type(self).__name__, self._candidates(X, Y)
+        if len(candidates) > 1:
+            check_order(sample.time, "Y")
         with jax.enable_x64(jax.default_backend() != "tpu"):
             errors = self._validate(X, Y, candidates) if len(candidates) > 1 else []
             best = candidates[int(np.argmin(errors)) if errors else 0]

@@ -153,6 +153,12 @@ def test_labels_carry_through():
     xr.testing.assert_allclose(fit.fitted_values + fit.residuals, Y[1:])
 
 
+def test_tuning_refuses_rows_out_of_time_order():
+    X, Y = (pd.DataFrame(flat(part), range(2048, 2000, -1)) for part in sample()[:2])
+    with pytest.raises(ValueError, match="times do not rise"):
+        baselines.Ridge().fit(X, Y)
+
+
 def test_an_unconverged_fit_warns():
     with pytest.warns(cpjax.ConvergenceWarning, match="max_steps"):
         assert not baselines.Lasso(penalty=0.01, max_steps=2).fit(*sample()[:2]).converged

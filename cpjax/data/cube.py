@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from cpjax.data.frequency import snapped, time_axis
 from cpjax.data.grid import Grid
 from cpjax.data.messages import check_choice, shown
-from cpjax.data.numbers import NAValues, parse_numbers, refuse_missing_codes
+from cpjax.data.numbers import NAValues, check_missing_codes, parse_numbers
 
 
 def build_cube(
@@ -48,9 +49,11 @@ def build_cube(
         cells, place, decimal=decimal, separator=grid.separator, na_values=na_values
     )
     slots = np.ravel_multi_index(positions, shape)
-    if na_values is None:
-        series = (slots % math.prod(shape[1:]))[:, None] * len(columns) + np.arange(len(columns))
-        refuse_missing_codes(values, series.ravel(), place)
+    for axis, name in enumerate(modes, start=1):
+        others = slots - positions[axis] * math.prod(shape[axis + 1 :])
+        _check_spelling(axes[name], positions[axis], others, lines)
+    series = (slots % math.prod(shape[1:]))[:, None] * len(columns) + np.arange(len(columns))
+    check_missing_codes(values, series.ravel(), place, na_values)
 
     rows = pd.DataFrame(values.reshape(len(slots), -1), index=slots)
     if rows.index.has_duplicates:
@@ -80,6 +83,24 @@ def check_size(sizes: Mapping[str, int], max_cells: float) -> None:
             f"{max_cells:,.0f}. Check that no mode is a column of values or of row numbers, or "
             "raise max_cells."
         )
+
+
+def _check_spelling(
+    labels: pd.Index, chosen: np.ndarray, others: np.ndarray, lines: Sequence[int]
+) -> None:
+    """Refuse "US" beside "us", unless both have a row for the same date and other labels."""
+    seen: dict[str, int] = {}
+    for position, label in enumerate(labels):
+        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold(), position)
+        if twin == position:
+            continue
+        first, second = chosen == twin, chosen == position
+        if not np.isin(others[first], others[second]).any():
+            raise ValueError(
+                f"Line {lines[first.argmax()]} has {labels[twin]!r} and line "
+                f"{lines[second.argmax()]} has {label!r}, which seem to be one label: spell them "
+                "alike, or make them differ by more than letter case."
+            )
 
 
 def _natural(label: str) -> tuple[float, list[str | int], str]:

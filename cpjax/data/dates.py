@@ -23,6 +23,7 @@ _REWRITES = [
     (r"^(\d{4})\W*W(\d\d?)$", r"\1 W\2 1"),
     (r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3"),
     (rf"(?i)({_WORDS})[a-z]*", r" \1 "),
+    (r"^(\d{4}):(\d\d?)$", r"\1 \2"),
     (r"[\s/.,-]+", " "),
 ]
 _FORMS = [
@@ -98,6 +99,7 @@ def _by_format(texts: list[str], form: str) -> list[pd.DatetimeIndex]:
 
 
 def _by_any_form(texts: list[str], dayfirst: bool | None) -> list[pd.DatetimeIndex]:
+    texts = _with_parts_of_years(texts)
     clocks = [_CLOCK.search(text.upper()) for text in texts]
     days = pd.Series([_CLOCK.sub("", text.upper()) for text in texts], dtype=object)
     # Only a padded date with hyphens, such as 06-01-31, is ever written with a short year first.
@@ -109,6 +111,30 @@ def _by_any_form(texts: list[str], dayfirst: bool | None) -> list[pd.DatetimeInd
     forms = [form for form in _FORMS if not form.startswith(excluded)]
     time_of_day = _time_of_day(clocks)
     return [_by_format(days.str.strip().tolist(), form)[0] + time_of_day for form in forms]
+
+
+def _with_parts_of_years(texts: list[str]) -> list[str]:
+    """Spell out what follows a year, where only the whole column shows what it means."""
+    matches = [re.fullmatch(r"(\d{4})(?:([.,:/-])(\d+))?", text) for text in texts]
+    parts = [match.groups("") for match in matches if match]
+    if len(parts) < max(len(texts), 2):
+        return texts
+    years, marks, tails = zip(*parts, strict=True)
+    dotted = set(marks) <= {"", ".", ","}
+    if not dotted and all(tail in (f"{int(y) + 1}", f"{int(y) + 1}"[2:]) for y, _, tail in parts):
+        return list(years)  # Fiscal years: 2001/02, 2002/03.
+    if set(marks) <= {".", ",", ":"} and set(tails) == set("1234") and len(set(years)) > 1:
+        return [f"{year}Q{tail}" for year, _, tail in parts]
+    if not dotted:
+        return texts
+    if any(re.fullmatch("0[1-9]", tail) for tail in tails) and all(
+        tail.strip("0") for tail in tails
+    ):
+        return [f"{year} {tail:0<2}" for year, _, tail in parts]  # 2020.09, then 2020.1.
+    months = np.array([12 * float(f"0.{tail}") for tail in tails])
+    if months.min() == 0 < months.max() and np.abs(months - months.round()).max() < 0.06:
+        return [f"{year} {round(month) + 1}" for year, month in zip(years, months, strict=True)]
+    return texts
 
 
 def _time_of_day(clocks: list[re.Match[str] | None]) -> pd.TimedeltaIndex:

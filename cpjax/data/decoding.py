@@ -25,6 +25,14 @@ _NOT_WESTERN = re.compile(
     r"|[^\x00-\x7f\xc0-\xff\xa0\xa3\xa7\xa9\xaa\xae\xb0-\xb3\xb5\xba"
     r"\u0153\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u2030\u20ac]"
 )
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
+    b"\x1f\x8b": "a gzip archive, or R data",
+    b"PAR1\x15": "a Parquet file",
+    b"<stata_dta>": "a Stata file",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+    (b"<!DOCTYPE html", b"<!doctype html", b"<html"): "a web page, perhaps a failed download",
+}
 _INVISIBLE = dict.fromkeys(map(ord, "\x00\x1a\u200b\u200e\u200f\ufeff"))
 
 Rows = list[tuple[int, list[str]]]
@@ -41,18 +49,21 @@ class Reading(NamedTuple):
         rows: The line number and the cells of each row that is not empty.
         separator: Empty for a workbook.
         sheet: Empty for a text.
+        unclosed: The line of a row whose quotation mark never closes, or 0.
     """
 
     rows: Rows
     separator: str = ""
     sheet: str = ""
+    unclosed: int = 0
 
 
 def readings(path: Path, encoding: str | None, sheet: str | None) -> Iterator[Reading]:
     """Every reading of the file that could hold a table. Its content decides, not its suffix."""
     raw = path.read_bytes()
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("This is an old or encrypted Excel workbook: save it as .xlsx or CSV.")
+    for signature, kind in _OTHER_FORMATS.items():
+        if raw.startswith(signature):
+            raise ValueError(f"This is {kind}: save its table as .xlsx or CSV.")
     if raw.startswith(b"PK\x03\x04"):
         yield from _sheets(raw, sheet)
         return
@@ -61,7 +72,7 @@ def readings(path: Path, encoding: str | None, sheet: str | None) -> Iterator[Re
     text = decode(raw, encoding)
     for separator in ",;\t| ":
         if separator in text:
-            yield Reading(_split(text, separator), separator)
+            yield _split(text, separator)
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -92,8 +103,9 @@ def _clean(cell: str) -> str:
     return " ".join(cell.split())
 
 
-def _split(text: str, separator: str) -> Rows:
-    lines = io.StringIO(text, newline=None)
+def _split(text: str, separator: str) -> Reading:
+    # An open quotation mark swallows all that follows it, and so these empty lines too.
+    lines = io.StringIO(text + "\n\n\n", newline=None)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
@@ -101,7 +113,8 @@ def _split(text: str, separator: str) -> Rows:
         raise ValueError(
             f"A cell has not ended by line {reader.line_num}: close the quotation mark above it."
         ) from None
-    return [(line, cells) for line, cells in rows if any(cells)]
+    unclosed = (rows[-2][0] + 1 if len(rows) > 1 else 1) if rows[-1][1] else 0
+    return Reading([row for row in rows if any(row[1])], separator, unclosed=unclosed)
 
 
 def _sheets(raw: bytes, sheet: str | None) -> Iterator[Reading]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cpjax.data.cube import build_cube
@@ -29,8 +30,8 @@ def read_fred(
     *,
     transform: bool = True,
     codes: Codes | Sequence[Codes] | None = None,
-    start: str | None = None,
-    end: str | None = None,
+    start: str | int | None = None,
+    end: str | int | None = None,
     missing: str | Sequence[str] = "keep",
     na_values: NAValues = None,
     duplicates: str = "raise",
@@ -51,7 +52,8 @@ def read_fred(
         transform: Whether to apply each series' code.
         codes: Codes by series, which override the file's. Or the path of another vintage, whose
             codes stand in for absent and unknown ones. Or a list of both kinds.
-        start: The first period to keep, such as `"1967"`. The cut follows the transform.
+        start: The first period to keep, such as `1967`, `"1967-04"` or `"1967Q2"`. The cut
+            follows the transform.
         end: The last period to keep.
         missing: The policy for missing values between `start` and `end`: see `handle_missing`.
             Every vintage has some, so they are kept by default; a fit names them and stops.
@@ -102,13 +104,23 @@ def read_fred(
             chosen = _choose_codes(names, found, codes or ())
             series = [_transformed(data[:, i], code) for i, code in enumerate(chosen)]
             data = data.copy(data=np.column_stack(series))
-        kept = data.sel(time=slice(start, end))
+        first, last = _bound("start", start), _bound("end", end)
+        kept = data.sel(time=slice(first and first.start_time, last and last.end_time))
         if not len(kept):
             raise ValueError(
                 f"No period lies between start={start!r} and end={end!r}: the file runs from "
                 f"{shown(dates.min())} to {shown(dates.max())}."
             )
         return handle_missing(kept, missing)
+
+
+def _bound(argument: str, when: object) -> pd.Period | None:
+    try:
+        return None if when is None else pd.Period(str(when))
+    except ValueError:
+        raise ValueError(
+            f"{argument}={when!r} is not a period: write it as 1967, '1967-04' or '1967Q2'."
+        ) from None
 
 
 def _read(path: Path, encoding: str | None, sheet: str | None) -> tuple[Grid, int, dict[str, str]]:

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from cpjax.data.messages import check_choice, listed
+from cpjax.models.times import is_dated
 
 # Irregular time stamps have a tiny common step, whose calendar would not fit in memory.
 _SPARSEST = 1000
@@ -81,11 +83,30 @@ def time_axis(dates: pd.Index, gaps: str) -> pd.Index:
     )
 
 
+def time_of(data: xr.DataArray, *, rising: bool = True) -> pd.Index:
+    """The times of an array, which must be its first dimension."""
+    if not isinstance(data, xr.DataArray):
+        raise ValueError(f"data is a {type(data).__name__}: pass xarray.DataArray(data).")
+    first, time = data.dims[0], data.get_index(data.dims[0])
+    timed = [dim for dim in data.dims if dim == "time" or is_dated(data.indexes.get(dim))]
+    if timed and first not in timed:
+        raise ValueError(
+            f"The first dimension of data, {first!r}, must be time: pass "
+            f"data.transpose({timed[0]!r}, ...)."
+        )
+    if rising and not (time.is_monotonic_increasing and time.is_unique):
+        raise ValueError(
+            f"The first dimension of data, {first!r}, must be time, in rising order and "
+            "without repeats: transpose or sort it."
+        )
+    return time
+
+
 def _month_offset(first: pd.Timestamp, months: int) -> pd.DateOffset:
     offsets, start = pd.offsets, first.day == 1
     if months % 12 == 0:
         return (offsets.YearBegin if start else offsets.YearEnd)(months // 12, month=first.month)
-    if months == 3:
-        month = (first.month - 1) % 3 + (1 if start else 10)
-        return (offsets.QuarterBegin if start else offsets.QuarterEnd)(startingMonth=month)
+    # Never "QS": pandas then takes "1967Q2" as a fiscal quarter, and selects the wrong year.
+    if months == 3 and not start and first.month % 3 == 0:
+        return offsets.QuarterEnd(startingMonth=12)
     return (offsets.MonthBegin if start else offsets.MonthEnd)(months)

@@ -12,6 +12,11 @@ from cpjax.data.messages import listed
 from cpjax.data.numbers import is_missing, looks_like_number
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+# Such as "5 tonnes", "USD 5", "TRUE" and "#DIV/0!": a column of these is no column of remarks.
+_QUANTITY = re.compile(r"-?\d[\d.,]* \S+|[A-Z]{3} -?\d[\d.,]*|(?i:true|false)|#[A-Z/0]+[!?]")
+_ONE_HEADER = (
+    "If the labels take several rows, join them into one, as in 'north_CO', and pass header_modes=."
+)
 
 
 class Grid(NamedTuple):
@@ -32,7 +37,9 @@ class Grid(NamedTuple):
         found = [i for i, cell in enumerate(self.header) if cell == name]
         found = found or [i for i, cell in enumerate(self.header) if key(cell) == key(name)]
         if len(found) > 1 and name:
-            raise ValueError(f"The header has {len(found)} columns called {name!r}: rename them.")
+            raise ValueError(
+                f"The header has {len(found)} columns called {name!r}: rename them. {_ONE_HEADER}"
+            )
         return found[0]
 
     def column(self, position: int) -> list[str]:
@@ -94,11 +101,15 @@ def read_grid(
         absent = [
             names[0] for names, k in zip(wanted, keys, strict=True) if not _matches(nearest, [k])
         ]
+        if not absent:
+            raise ValueError(f"The header names only {wanted[0][0]!r}. {_ONE_HEADER}")
         raise ValueError(
-            f"No header row has the column {listed(map(repr, absent or wanted[0]))}. "
+            f"No header row has the column {listed(map(repr, absent))}. "
             f"The nearest has {listed(map(repr, nearest), 12)}. {cure}"
         )
     reading, position = found[0]
+    if reading.unclosed:
+        raise ValueError(f"Line {reading.unclosed} opens a quotation mark: close it, or remove it.")
     header = [re.sub(r"^Unnamed: \d+$", "", cell) for cell in reading.rows[position][1]]
     return Grid(header, reading.rows[position + 1 :], reading.separator)
 
@@ -106,14 +117,23 @@ def read_grid(
 def data_rows(grid: Grid, time: int) -> Grid:
     """Without notes, units, repeated headers and totals, and with one cell for every column."""
     named = max(i for i, name in enumerate(grid.header) if name) + 1
-    rows = []
+    header = [key(name) for name in grid.header[:named]]
+    rows: Rows = []
+    other_header = 0
     for line, cells in grid.rows:
         date = cells[time] if time < len(cells) else ""
         if not looks_like_date(date):
             is_summary = any(_SUMMARY.fullmatch(cell) for cell in (cells[0], date))
-            is_header = cells[:named] == grid.header[:named]
+            is_header = [key(cell) for cell in cells[:named]] == header
+            if rows and not is_header and date and key(date) == header[time]:
+                other_header = line
             if is_summary or is_header or not any(map(looks_like_number, cells)):
                 continue
+        if other_header:
+            raise ValueError(
+                f"Line {other_header} starts another table, whose columns differ from those "
+                "above it: give each table its own file."
+            )
         if len(cells) < named or any(cells[len(grid.header) :]):
             raise ValueError(
                 f"Line {line} has {len(cells)} cells and the header has {named}: complete the "
@@ -136,7 +156,7 @@ def value_columns(grid: Grid, taken: Sequence[int]) -> list[int]:
         numeric = any(looks_like_number(cell) for cell in cells)
         if numeric and not name:
             raise ValueError(f"Column {position + 1} has numbers but no name: give it a header.")
-        if name and (numeric or not cells):
+        if name and (numeric or all(map(_QUANTITY.fullmatch, cells))):
             positions.append(grid.find(name))
     if not positions:
         raise ValueError("No column has numbers, apart from the dates and the labels.")

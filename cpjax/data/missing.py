@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cpjax.data.frequency import time_of
 from cpjax.data.messages import check_choice, listed, shown
 
 _POLICIES = ["raise", "keep", "trim", "drop", "ffill", "interpolate"]
@@ -39,6 +40,7 @@ def handle_missing(
     policies = [missing] if isinstance(missing, str) else list(missing)
     for policy in policies:
         check_choice("missing", policy, _POLICIES)
+    time_of(data, rising=bool({"trim", "ffill", "interpolate"} & set(policies)))
     if mode is not None:
         check_choice("mode", mode, [str(name) for name in data.dims[1:]])
     for policy in policies:

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from cpjax.data.decoding import StoredNumber
 from cpjax.data.messages import check_choice, listed
 
-NAValues = float | str | Sequence[float | str] | None
+NAValues = float | str | Iterable[float | str] | None
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", ".", "..", "..."}
 _MISSING |= {":", "-", "--", "\u2013", "\u2014"}
@@ -47,7 +48,7 @@ def parse_numbers(
     na_values: NAValues,
 ) -> np.ndarray:
     """The cells as floats, with one decimal mark for them all. `place` says where a cell is."""
-    given = [] if na_values is None else np.atleast_1d(np.array(na_values, object)).tolist()
+    given = _marks(na_values)
     words = _MISSING | {code.casefold() for code in given if isinstance(code, str)}
     values = np.full(len(cells), np.nan)
     texts = {}
@@ -71,11 +72,15 @@ def parse_numbers(
         index = misfits[mark][0]
         raise ValueError(
             f"{place(index)} has {cells[index]!r}, which is not a number with decimal={mark!r}. "
-            f"Correct it, or pass na_values=[{cells[index]!r}] if it marks a missing value."
+            f"Correct it, leave its column out, or pass na_values=[{cells[index]!r}] if it marks "
+            "a missing value."
         )
     if decimal is None and not any(misfits.values()):
         # Points are decimal unless semicolons suggest a locale in which they are not.
-        doubtful = re.compile("[.,]" if separator == ";" else ",")
+        # Tabs have no locale, but 987 beside 1.234 is how a thousands point looks.
+        whole = [len(text.lstrip("+-")) for text in texts.values() if text.lstrip("+-").isdigit()]
+        grouped = separator == ";" or (separator == "\t" and 0 < max(whole, default=0) <= 3)
+        doubtful = re.compile("[.,]" if grouped else ",")
         for index, text in texts.items():
             if doubtful.search(text):
                 raise ValueError(
@@ -86,16 +91,19 @@ def parse_numbers(
     if np.isinf(values).any():
         index = int(np.isinf(values).argmax())
         raise ValueError(f"{place(index)} has {cells[index]!r}, which is too large: correct it.")
-    codes = [code for code in given if not isinstance(code, str) or _PATTERNS["."].fullmatch(code)]
-    return np.where(np.isin(values, [float(code) for code in codes]), np.nan, values)
+    codes = [code for word in given if (code := _code(word, mark)) is not None]
+    return np.where(np.isin(values, codes), np.nan, values)
 
 
-def refuse_missing_codes(
-    values: np.ndarray, series: np.ndarray, place: Callable[[int], str]
+def check_missing_codes(
+    values: np.ndarray, series: np.ndarray, place: Callable[[int], str], na_values: NAValues
 ) -> None:
-    """Stop at a run of nines, such as -99.99, that lies beyond all other values of its series."""
+    """Stop at a run of nines, such as -99.99, that lies beyond all other values of its series.
+
+    Once `na_values` lists other marks this only warns, since the nines may be real values.
+    """
     suspect = np.isin(values, _LIKELY_CODES)
-    if not suspect.any():
+    if not suspect.any() or (na_values is not None and not _marks(na_values)):
         return
     others = pd.Series(np.where(suspect, np.nan, values)).groupby(series)
     low, high = others.transform("min").to_numpy(), others.transform("max").to_numpy()
@@ -104,14 +112,37 @@ def refuse_missing_codes(
     found = np.flatnonzero(suspect & ~ordinary)
     if len(found):
         codes = listed((f"{code:.12g}" for code in np.unique(values[found])), len(_LIKELY_CODES))
-        raise ValueError(
+        cause = (
             f"{place(found[0])} has {values[found[0]]:.12g}, which looks like a code for a missing "
-            f"value ({len(found)} such cells). Pass na_values=[{codes}] if so, and na_values=[] "
-            "if they are real values."
+            f"value ({len(found)} such cells)."
         )
+        if na_values is None:
+            raise ValueError(
+                f"{cause} Pass na_values=[{codes}] if so, and na_values=[] if they are real values."
+            )
+        warnings.warn(f"{cause} If so, add {codes} to na_values.", stacklevel=4)
+
+
+def _marks(na_values: NAValues) -> list[float | str]:
+    if isinstance(na_values, Mapping):
+        raise ValueError("na_values is a dict: pass a list of marks, which serve every column.")
+    if na_values is None:
+        return []
+    is_many = isinstance(na_values, Iterable) and not isinstance(na_values, str)
+    return list(na_values) if is_many else [na_values]
+
+
+def _code(mark: float | str, decimal: str) -> float | None:
+    """The number that a mark of missing values stands for, however a cell pads it."""
+    if not isinstance(mark, str):
+        return float(mark)
+    decimal = decimal if "," in mark else "."
+    return float(mark.translate(_GROUPING[decimal])) if _PATTERNS[decimal].fullmatch(mark) else None
 
 
 def _plain(cell: str) -> str:
+    if not cell.isascii() and any(unicodedata.category(sign) == "No" for sign in cell):
+        return cell  # Normalising would turn a footnote's superscript into one more digit.
     text = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
     if text.startswith("(") and text.endswith(")"):
         return "-" + text[1:-1]

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cpjax.data.frequency import snapped, time_axis
+from cpjax.data.frequency import snapped, time_axis, time_of
 from cpjax.data.messages import check_choice, listed
+from cpjax.models.diagnostics import SpacingWarning, warn
+from cpjax.models.labels import Axis
+from cpjax.models.times import is_uneven
 
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
-_UNITS = {"Q": "quarter", "M": "month", "D": "day", "B": "day", "h": "hour"}
+_UNITS = {"Q": "quarter", "3M": "quarter", "M": "month", "D": "day", "B": "day", "h": "hour"}
 
 
 def fold(
@@ -62,7 +65,7 @@ def fold(
     if not len(rows):
         raise ValueError(f"data covers no whole {period}, so incomplete='drop' leaves nothing.")
     starts = snapped(whole.to_timestamp()[rows])
-    name = name or (_UNITS.get(dates.freqstr[0], "step") if step.n == 1 else "step")
+    name = name or next((_UNITS[key] for key in _UNITS if dates.freqstr.startswith(key)), "step")
     return _with_mode(data, values[rows], time_axis(starts, "raise"), name, range(1, size + 1))
 
 
@@ -70,7 +73,7 @@ def add_lags(data: xr.DataArray, lags: int | Sequence[int], *, name: str = "lag"
     """Stack lags as a last mode, so that `result[t, ..., i]` is `data[t - lags[i]]`.
 
     Args:
-        data: Time is the first dimension, in order and without gaps.
+        data: Time is the first dimension, in order. Gaps give a `SpacingWarning`.
         lags: The lags, where 0 is the period itself. One number `L` means 1 to `L`.
         name: The new mode's name.
 
@@ -78,6 +81,7 @@ def add_lags(data: xr.DataArray, lags: int | Sequence[int], *, name: str = "lag"
         An array without the first `max(lags)` periods, which have no such past.
         `Y.sel(time=X.time)` cuts a response to match.
     """
+    time = time_of(data)
     chosen = np.arange(1, lags + 1) if isinstance(lags, int | np.integer) else np.asarray(lags)
     valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
     if not valid or chosen.min() < 0 or chosen.max() >= len(data) or len({*chosen}) < len(chosen):
@@ -85,25 +89,19 @@ def add_lags(data: xr.DataArray, lags: int | Sequence[int], *, name: str = "lag"
             f"lags={lags!r} is impossible: pass a positive number, or distinct whole numbers "
             f"from 0 to {len(data) - 1}."
         )
-    time, first = _time(data), chosen.max()
+    if is_uneven(Axis(len(time), index=time)):
+        warn(
+            SpacingWarning,
+            "data's times are unevenly spaced, so a lag is the row before, whatever its date. If "
+            "periods are missing, fill them in.",
+        )
+    first = chosen.max()
     values = np.stack([data.to_numpy()[first - lag : len(data) - lag] for lag in chosen], axis=-1)
     return _with_mode(data, values, time[first:], name, chosen.tolist())
 
 
-def _time(data: xr.DataArray) -> pd.Index:
-    if not isinstance(data, xr.DataArray):
-        raise ValueError(f"data is a {type(data).__name__}: pass xarray.DataArray(data).")
-    time = data.get_index(data.dims[0])
-    if not (time.is_monotonic_increasing and time.is_unique):
-        raise ValueError(
-            f"The first dimension of data, {data.dims[0]!r}, must be time, in rising order and "
-            "without repeats: transpose or sort it."
-        )
-    return time
-
-
 def _even_time(data: xr.DataArray) -> pd.Index:
-    time = _time(data)
+    time = time_of(data)
     time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
     if not isinstance(time, pd.DatetimeIndex):
         return time

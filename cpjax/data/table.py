@@ -12,7 +12,7 @@ import xarray as xr
 
 from cpjax.data.cube import build_cube, check_size
 from cpjax.data.dates import parse_dates
-from cpjax.data.grid import data_rows, naming, read_grid, value_columns
+from cpjax.data.grid import Grid, data_rows, key, naming, read_grid, value_columns
 from cpjax.data.missing import handle_missing
 from cpjax.data.numbers import NAValues
 
@@ -22,7 +22,7 @@ HeaderModes = str | Sequence[str] | Mapping[str, Sequence[Any]]
 def read_table(
     path: str | os.PathLike[str],
     *,
-    time: str = "date",
+    time: str | Sequence[str] = "date",
     modes: str | Sequence[str] = (),
     value: str | Sequence[str] | None = None,
     header_modes: HeaderModes = "series",
@@ -46,7 +46,8 @@ def read_table(
 
     Args:
         path: The file.
-        time: The column of dates, or of period numbers. `""` is an unnamed first column.
+        time: The column of dates, or of period numbers. `""` is an unnamed first column. A list
+            such as `["year", "month"]` or `["year", "quarter"]` joins several, the year first.
         modes: The columns of labels. Labels are sorted, so the order of rows does not matter.
         value: The column of numbers, or a list of columns, which become a last mode. By default,
             every other column that has numbers.
@@ -55,7 +56,8 @@ def read_table(
         header_sep: What joins the labels in a header such as `north_ozone`.
         missing: The policy for missing values: see `handle_missing`.
         na_values: Further marks of a missing value, besides an empty cell, `NA` and the like. By
-            default a likely code, such as -99.99, is an error; `[]` reads it as a number.
+            default a likely code, such as -99.99, is an error; `[]` reads it as a number, and
+            other marks leave a warning.
         duplicates: For rows with the same date and labels: `"raise"`, `"first"`, `"last"`,
             `"mean"` or `"sum"`.
         gaps: For periods that have no row: `"raise"`, `"fill"` to add them as missing values, or
@@ -74,8 +76,8 @@ def read_table(
         ValueError: If the file is ambiguous or damaged. The message names the place, and the
             argument that settles it.
     """
-    path, modes = Path(path), _names(modes)
-    named = [time, *modes, *_names(value or ())]
+    path, times, modes = Path(path), _names(time), _names(modes)
+    named = [*times, *modes, *_names(value or ())]
     if len(set(named)) < len(named):
         raise ValueError(f"time, modes and value must name different columns, not {named}.")
     with naming(path):
@@ -83,14 +85,13 @@ def read_table(
         grid = read_grid(path, [[name] for name in named], cure, encoding=encoding, sheet=sheet)
         positions = [grid.find(name) for name in named]
         grid = data_rows(grid, positions[0])
-        columns = positions[1 + len(modes) :] or value_columns(grid, positions)
-        dates = parse_dates(
-            grid.column(positions[0]), grid.lines, dayfirst=dayfirst, date_format=date_format
-        )
+        columns = positions[len(times) + len(modes) :] or value_columns(grid, positions)
+        cells = _date_cells(grid, positions[: len(times)])
+        dates = parse_dates(cells, grid.lines, dayfirst=dayfirst, date_format=date_format)
         cube, axes = build_cube(
             grid,
             dates,
-            dict(zip(modes, positions[1:], strict=False)),
+            dict(zip(modes, positions[len(times) :], strict=False)),
             columns,
             decimal=decimal,
             na_values=na_values,
@@ -119,6 +120,23 @@ def read_table(
 
 def _names(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
+
+
+def _date_cells(grid: Grid, positions: Sequence[int]) -> list[str]:
+    """Each row's date as one text. A bare number after the year is what its column's name says."""
+    place = {"year": 0, "day": 2}
+    positions = sorted(positions, key=lambda at: place.get(key(grid.header[at]), 1))
+    year, *parts = (grid.column(position) for position in positions)
+    for position, part in zip(positions[1:], parts, strict=True):
+        name = key(grid.header[position])
+        letter = {"q": "Q", "w": "W"}.get(name[:1], "")
+        if not (letter or name.startswith(("m", "d"))) and all(map(str.isdigit, part)):
+            raise ValueError(
+                f"The column {name!r} does not say which part of a date it numbers: call it "
+                "'quarter', 'month', 'week' or 'day'."
+            )
+        part[:] = [letter + cell if cell.isdigit() else cell for cell in part]
+    return [" ".join(cells) for cells in zip(year, *parts, strict=True)]
 
 
 def _layout(

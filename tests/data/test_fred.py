@@ -77,3 +77,12 @@ def test_the_missing_policy_applies_after_the_cut(clean):
     assert len(read_fred(clean, start="1959-03", end="1959-05", missing="raise")) == 3
     with pytest.raises(ValueError, match="No period"):
         read_fred(clean, start="1970")
+
+
+def test_a_quarter_by_name_is_the_calendar_quarter(tmp_path):
+    rows = [f"{3 * (i % 4 + 1)}/1/{1966 + i // 4},{i}" for i in range(12)]
+    (path := tmp_path / "qd.csv").write_text("\n".join(["sasdate,A", "transform,1", *rows]))
+    assert read_fred(path, start="1967Q2", end=1967)[:, 0].to_numpy().tolist() == [5, 6, 7]
+    assert read_fred(path).get_index("time").freqstr == "3MS"
+    with pytest.raises(ValueError, match="start='soon'"):
+        read_fred(path, start="soon")

@@ -199,3 +199,59 @@ def test_what_pandas_writes_reads_back_exactly(tmp_path_factory, values, sep, de
     table = pd.DataFrame({"date": range(len(values) + 1), "x": [0.5, *values]})
     table.to_csv(path, sep=sep, decimal=decimal, index=False)
     np.testing.assert_array_equal(read_table(path, na_values=[])[:, 0], table["x"])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('date,x,note\n2000,1,ok\n2001,2,"5 inch\n2002,3,ok\n', "Line 3 opens a quotation"),
+        ("date,x,y\n2000,1,2\n\ndate,y,x\n2001,2,1\n", "Line 4 starts another table"),
+        ("date,x\n2000,1.5\n2001,2.5\u00b9\n", "Line 3.*not a number"),
+        ("date,x,y\n2000,1,5 tonnes\n", "column 'y'"),
+        ("date,x,y\n2000,1,USD 5\n", "column 'y'"),
+        ("date,x,y\n2000,1,#DIV/0!\n", "column 'y'"),
+        ("date\tx\n2000\t987\n2001\t1.234\n", "decimal="),
+        ("gas,CO,O3\ndate,,\n2000,1,2\n", "several rows"),
+        (b"\x1f\x8b\x08", "gzip"),
+        ("<!DOCTYPE html>\n<html>", "web page"),
+    ],
+)
+def test_what_would_lose_or_change_values_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_a_label_in_two_letter_cases_is_refused_unless_both_occur_together(read):
+    with pytest.raises(ValueError, match="'US' and line 3 has 'us'"):
+        read("date,k,x\n2000,US,1\n2001,us,2\n", modes="k", missing="keep")
+    assert read("date,k,x\n2000,CO,1\n2000,Co,2\n", modes="k").shape == (1, 2)
+
+
+def test_other_marks_do_not_hide_a_likely_code(read):
+    with pytest.warns(UserWarning, match="add -99.99 to na_values"):
+        read(series(1, "x", -99.99, 2), na_values={"x"}, missing="keep")
+    data = read(series("1,5", "-99,9900", sep=";"), na_values="-99,990", missing="keep")
+    np.testing.assert_array_equal(data[:, 0], [1.5, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("cells", "first", "freq"),
+    [
+        ("2020.09 2020.1 2020.11", "2020-09", "MS"),
+        ("2020:11 2020:12 2021:01", "2020-11", "MS"),
+        ("2020:2 2020:3 2020:4 2021:1", "2020-04", "3MS"),
+        ("2020.2 2020.3 2020.4 2021.1", "2020-04", "3MS"),
+        ("2020.5 2020.75 2021", "2020-07", "3MS"),
+        ("2020.917 2021.000 2021.083", "2020-12", "MS"),
+        ("2001/02 2002/03", "2001", "YS"),
+    ],
+)
+def test_what_follows_a_year_is_read_from_the_whole_column(read, cells, first, freq):
+    time = read(text([[cell, "1"] for cell in cells.split()], ["date", "x"])).get_index("time")
+    assert list(time) == list(pd.date_range(first, periods=len(cells.split()), freq=freq))
+
+
+@pytest.mark.parametrize(("part", "second"), [("month", "2020-02"), ("Quarter", "2020-04")])
+def test_a_date_in_several_columns(read, part, second):
+    data = read(f"year,{part},k,x\n2020,1,a,5\n2020,2,a,6\n", time=[part, "year"], modes="k")
+    assert data.sel(time=pd.Timestamp(second)).item() == 6

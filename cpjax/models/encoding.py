@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
 
 from cpjax.models.labels import Axis, Labels
 from cpjax.models.lazy import pd
+
+_WORKING_TIME = {
+    "BusinessHour",
+    "CustomBusinessDay",
+    "CustomBusinessHour",
+    "CustomBusinessMonthBegin",
+    "CustomBusinessMonthEnd",
+}
 
 
 def encode_labels(labels: Labels) -> dict[str, Any]:
@@ -122,20 +131,40 @@ def _decode_label(label: Any) -> Any:
 def _encode_zone(zone: Any) -> str | None:
     if zone is None:
         return None
-    return str(pd.DatetimeTZDtype(tz=zone)).partition(", ")[2].removesuffix("]")
+    name = str(pd.DatetimeTZDtype(tz=zone)).partition(", ")[2].removesuffix("]")
+    if file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", name):
+        name = f"dateutil/{file[1]}"
+    elif name.startswith(("tzutc", "tzoffset", "pytz.FixedOffset")):
+        name = str(datetime.timezone(zone.utcoffset(None)))
+    try:
+        pd.DatetimeTZDtype(tz=name)
+    except (LookupError, TypeError, ValueError):
+        raise ValueError(
+            f"The time zone {zone!r} cannot be saved: convert the times to a named zone, such as "
+            "'UTC' or 'Europe/London', and fit again."
+        ) from None
+    return name
 
 
 def _encode_offset(offset: Any) -> Any:
     """The frequency's name, with whatever the name leaves out."""
-    if isinstance(offset, pd.offsets.CustomBusinessDay):
-        holidays = [str(day) for day in offset.holidays]
-        return {"n": offset.n, "weekmask": offset.weekmask, "holidays": holidays}
+    if offset is not None and (kind := type(offset).__name__) in _WORKING_TIME:
+        record = {"kind": kind, "n": offset.n}
+        if kind.startswith("Custom"):
+            record |= {"weekmask": offset.weekmask, "holidays": list(map(str, offset.holidays))}
+        if kind.endswith("Hour"):
+            record |= {
+                end: [f"{t:%H:%M}" for t in getattr(offset, end)] for end in ("start", "end")
+            }
+        return record
     if type(offset) is pd.DateOffset:
         return {"n": offset.n, **offset.kwds}
     return None if offset is None else offset.freqstr
 
 
 def _decode_offset(record: Any) -> Any:
-    if isinstance(record, dict):
-        return (pd.offsets.CustomBusinessDay if "holidays" in record else pd.DateOffset)(**record)
-    return record
+    if not isinstance(record, dict):
+        return record
+    options = dict(record)
+    kind = options.pop("kind", "CustomBusinessDay" if "holidays" in options else None)
+    return (getattr(pd.offsets, kind) if kind in _WORKING_TIME else pd.DateOffset)(**options)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 import warnings
 from typing import Any
 
@@ -17,7 +19,9 @@ def is_dated(index: Any) -> bool:
 
 
 def time_index(index: Any) -> Any:
-    """`index`, with Python dates turned into pandas's."""
+    """`index`, with Python's dates and numbers turned into pandas's."""
+    if index is not None and index.dtype == object and index.inferred_type != "string":
+        index = index.infer_objects()
     if index is not None and index.inferred_type in ("date", "datetime"):
         return pd.DatetimeIndex(index)
     return index
@@ -29,6 +33,11 @@ def common_time(x: Axis, y: Axis) -> Axis:
         raise ValueError(
             f"X has {x.size} rows and Y has {y.size}: pass the same periods in both, along the "
             "first axis."
+            + (
+                " Y.sel(time=X.time) cuts a DataArray to match."
+                if x.name == y.name == "time"
+                else ""
+            )
         )
     if x.index is None or (y.index is not None and _is_default(x.index) and is_dated(y.index)):
         return y
@@ -46,10 +55,14 @@ def common_time(x: Axis, y: Axis) -> Axis:
 
 
 def check_order(time: Axis, name: str) -> None:
-    """Refuse times that do not rise. Text has no reliable order, and is taken as it comes."""
-    if time.index is None or not _is_ordered_kind(time.index):
+    """Refuse times that do not rise. Text is taken as it comes, unless it spells dates."""
+    if time.index is None:
         return
-    rising = np.asarray(time.index[1:] > time.index[:-1])
+    if _is_ordered_kind(time.index):
+        rising = np.asarray(time.index[1:] > time.index[:-1])
+    else:
+        keys = _text_keys(time.index)
+        rising = np.array([later >= earlier for earlier, later in itertools.pairwise(keys)], bool)
     if not rising.all():
         row = int(rising.argmin()) + 1
         raise ValueError(
@@ -71,6 +84,7 @@ def future(time: Axis, steps: int, like: Axis) -> Axis:
     """
     if time.index is None:
         return Axis(steps, time.name)
+    _check_same_spacing(time.index, like.index)
     comparable = like.index is not None and like.index.dtype.kind == time.index.dtype.kind
     spaced = like.index if comparable and time.size < 8 else time.index
     step = _step(spaced) if _is_ordered_kind(spaced) else None
@@ -106,12 +120,41 @@ def _date_step(index: pd.DatetimeIndex) -> Any:
     if len(index) < 3:
         return None
     months = np.diff(index.year * 12 + index.month)
-    if np.ptp(months) == 0 and np.ptp(index.day) == 0 and 1 < index.day[0] < 28 and months[0] > 0:
+    if np.ptp(months) == 0 and np.ptp(index.day) == 0 and 1 < index.day[0] <= 28 and months[0] > 0:
         return pd.DateOffset(months=int(months[0]))
     with warnings.catch_warnings():
         # pandas is changing the result from a name to an offset, and either will do.
         warnings.filterwarnings("ignore", ".*infer_freq")
-        return pd.infer_freq(index)
+        step = pd.infer_freq(index)
+    # In an index of frequency "QS", pandas takes "2025Q1" as a fiscal quarter, in another year.
+    is_quarterly = step and pd.tseries.frequencies.to_offset(step).freqstr.startswith("QS")
+    return "3MS" if is_quarterly else step
+
+
+def _text_keys(index: Any) -> list[tuple[int, ...]]:
+    """What is sure about the order of dates written as text: all if the year leads, or the year."""
+    texts = [str(label) for label in index]
+    if all(re.fullmatch(r"[12]\d{3}(\W?[QMW]?\d\d?){0,2}", text, re.I) for text in texts):
+        return [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
+    years = [re.fullmatch(r"(?:\w+\W+){1,2}((?:19|20)\d\d)", text) for text in texts]
+    return [(int(year[1]),) for year in years if year] if all(years) else []
+
+
+def _check_same_spacing(history: Any, training: Any) -> None:
+    """Refuse to continue, say, quarters with a model of months."""
+    if not all(is_dated(index) and len(index) > 2 for index in (history, training)):
+        return
+    new, old = _days_apart(history), _days_apart(training)
+    if max(new, old) > 1.5 * min(new, old) and None not in (_step(history), _step(training)):
+        raise ValueError(
+            f"history's rows are {new:.3g} days apart, and the training data's {old:.3g}: pass "
+            "data of the frequency that the model was fitted to."
+        )
+
+
+def _days_apart(index: Any) -> float:
+    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    return (dates[1:] - dates[:-1]).min() / pd.Timedelta(days=1)
 
 
 def _is_ordered_kind(index: Any) -> bool:

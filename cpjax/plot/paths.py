@@ -11,6 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from cpjax import inference
+from cpjax.data.messages import listed
 from cpjax.models.checks import integer
 from cpjax.models.inputs import read, read_like
 from cpjax.models.labels import Axis, Labels
@@ -31,15 +32,15 @@ def forecast(
 
     Args:
         predicted: What `forecast` or `predict` returned, or an evaluation's `predictions`.
-        series: A dict of labels by mode name, a tuple of positions, or the label of a single
-            mode. Leave it out if there is only one series.
+        series: A dict of labels by mode name, a tuple of positions or of text labels, or the
+            label of a single mode. Leave it out if there is only one series.
         past: Rows that came before, in the same form.
         actual: What happened in the predicted periods, in the same form.
         label: The forecast's name in the legend, to compare several on the same axes.
         ax: Where to draw.
     """
     ax, _ = _draw(predicted, series, past, actual, label, ax)
-    ax.legend(fontsize="small")
+    _legend(ax)
     return ax
 
 
@@ -84,7 +85,7 @@ def fan_chart(
         ends = [np.append(y.values[-1][cell], read(end, "band")[0][:, *cell]) for end in band]
         name = f"{100 * level:.3g}%"
         ax.fill_between(times, ends[0], ends[1], color=colour, alpha=alpha, lw=0, label=name)
-    ax.legend(fontsize="small", ncols=2)
+    _legend(ax, columns=2)
     return ax
 
 
@@ -131,6 +132,11 @@ def _draw(
             rows, own = read_like(data, labels, name, allow_missing=True)
             if dated and own.time.index is None and (name == "past" or len(rows) != len(values)):
                 raise ValueError(f"{name} has no times: pass it in the form of predicted.")
+            if not dated and name == "actual" and len(rows) > len(values):
+                raise ValueError(
+                    f"actual has {len(rows)} rows and predicted has {len(values)}, with no dates "
+                    "to match them by: pass only the predicted periods."
+                )
             time = labels.time if own.time.index is None else own.time
             shown[name] = _times(time if dated else Axis(len(rows)), len(before)), rows[:, *cell]
             before = shown[name][0] if name == "past" else before
@@ -147,9 +153,22 @@ def _draw(
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     elif times.dtype.kind in "iu":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    elif times.inferred_type == "string":
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.set_ylabel(labels.name or "")
     ax.set_title(_title(labels, cell), fontsize="medium")
     return ax, before[-1:].append(times) if len(before) else times
+
+
+def _legend(ax: Axes, columns: int = 1) -> None:
+    """A legend that lists the data once, though each forecast on the axes may draw them."""
+    handles, names = ax.get_legend_handles_labels()
+    entries = [
+        (handle, name)
+        for i, (handle, name) in enumerate(zip(handles, names, strict=True))
+        if name not in ("data", "actual") or name not in names[:i]
+    ]
+    ax.legend(*zip(*entries, strict=True), fontsize="small", ncols=columns)
 
 
 def _times(time: Axis, first: int) -> pd.Index:
@@ -165,6 +184,8 @@ def _cell(labels: Labels, series: Any) -> tuple[Any, ...]:
     if isinstance(series, Mapping):
         named = set(series) == {mode.name for mode in modes}
         wanted = [series[mode.name] for mode in modes] if named else None
+    elif isinstance(series, tuple) and any(isinstance(label, str) for label in series):
+        wanted = list(series)
     elif isinstance(series, tuple):
         choices, wanted = [list(range(mode.size)) for mode in modes], list(series)
     else:
@@ -176,9 +197,14 @@ def _cell(labels: Labels, series: Any) -> tuple[Any, ...]:
     ):
         labelled = all(mode.name and mode.index is not None for mode in modes)
         example = {mode.name: mode.index.tolist()[0] for mode in modes} if labelled else None
+        unknown = [
+            f" {label!r} is not among {listed(known, 12)}."
+            for label, known in zip(wanted or (), choices, strict=False)
+            if len(wanted) == len(modes) and label not in known
+        ]
         raise ValueError(
             f"series is {series!r}: name one series of the shape {labels.shape}, such as "
-            f"{example or (0,) * len(modes)}."
+            f"{example or (0,) * len(modes)}.{''.join(unknown)}"
         )
     return tuple(map(list.index, choices, wanted))
 

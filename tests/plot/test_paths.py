@@ -57,3 +57,21 @@ def test_impulse_responses_with_and_without_bands(fit):
         interval_table(response, response, response - 1, response + 2, 0.9), SERIES
     )
     np.testing.assert_array_equal(heights(ax.collections[0]), np.unique([own - 1, own + 2]))
+
+
+def test_forecasts_of_text_labels():
+    columns = pd.MultiIndex.from_product([["north", "south"], ["CO", "O3"]])
+    rows = pd.DataFrame(np.ones((40, 4)), [f"week {i}" for i in range(40)], columns)
+    ax = None
+    for label in "ab":
+        ax = plot.forecast(rows[30:], ("south", "CO"), past=rows[:30], label=label, ax=ax)
+    assert ax.get_title() == "south, CO"
+    assert [entry.get_text() for entry in ax.get_legend().get_texts()] == ["data", "a", "b"]
+    assert len(ax.get_xticks()) < 10
+    with pytest.raises(ValueError, match="'O2' is not among CO, O3"):
+        plot.forecast(rows, ("south", "O2"))
+
+
+def test_undated_actual_values_cannot_outnumber_the_forecasts():
+    with pytest.raises(ValueError, match="only the predicted periods"):
+        plot.forecast(np.ones(3), past=np.ones(9), actual=np.ones(12))

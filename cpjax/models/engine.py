@@ -67,11 +67,15 @@ def spectral_radius(coef: CP) -> float:
         return float(_spectral_radius(coef))
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on, which under a scheduler are not all."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map` with one worker per usable core. Compiled programs release the interpreter's lock."""
-    items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if len(items) < 2 or (cores or 1) < 2:
+    items, cores = list(items), usable_cores()
+    if len(items) < 2 or cores < 2:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(cores)
     try:

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from tqdm import tqdm
 
 from cpjax.models.archive import FilePath
 from cpjax.models.checks import flag, integer, non_negative
+from cpjax.models.engine import usable_cores
 from cpjax.montecarlo import checkpoint as checkpoints
 from cpjax.montecarlo import hosts
 from cpjax.montecarlo.grid import Grid, Settings
@@ -198,8 +198,7 @@ def _plan(
     if integer(seed, "seed", 0) >= 2**32:
         raise ValueError(f"seed is {seed}: pass an integer below 2**32.")
     if workers is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        workers = max(1, (cores or 1) // len(local)) if on_cpu else 1
+        workers = max(1, usable_cores() // len(local)) if on_cpu else 1
     return Plan(
         seed=int(seed),
         replications=integer(replications, "replications"),

@@ -67,9 +67,15 @@ def with_peak_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any
 def _measure_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     # A program read from the cache would spare some runs the compiler's memory.
     jax.config.update("jax_enable_compilation_cache", False)
-    found = function(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return found, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return function(*arguments), _peak_bytes() / 1e6
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, `ru_maxrss` begins at the size of the parent process.
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))

@@ -43,6 +43,12 @@ def test_the_sweep_is_set_beside_its_floor(tmp_path):
     assert_allclose(row["ratio"], row["sweep_ms"] / row["floor_ms"], rtol=1e-3)
 
 
+def test_peak_memory_is_the_childs_own():
+    ballast = np.ones(10**8)
+    _, peak = benchmarking.with_peak_memory(np.ones, 1)
+    assert 10 < peak < ballast.nbytes / 1e6
+
+
 def test_samples_differ_and_follow_their_dgp():
     _, Xs, Ys = benchmarking.samples(QUICK, 48, [1, 2, 2, 1])
     lagged = [np.array_equal(X[1:], Y[:-1]) for X, Y in zip(Xs, Ys, strict=True)]

@@ -17,12 +17,11 @@ import numpy as np
 import pandas as pd
 
 import cpjax
-from cpjax.models.engine import usable_cores
 from experiments import benchmarking, peers
 from experiments.designs import QUICK, RECOVERY_MARGIN, Design
 
 CELLS = [(Design(5, 3), 80), (Design(10, 3), 120), (Design(15, 4), 120)]
-CORES = usable_cores()
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_peer(peer: Any, Xs: np.ndarray, Ys: np.ndarray, rank: int) -> list[peers.PeerFit]:

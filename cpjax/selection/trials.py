@@ -23,6 +23,9 @@ from cpjax.selection.pruning import live_components, prune
 
 # Candidates need ranking, not polishing: only the winner is solved to the full tolerance.
 _TOL, _MAX_SWEEPS = 3e-4, 20
+# Validation predictors are clipped at this many training deviations. Otherwise one wild value would
+# pick whichever candidate happens to ignore that predictor.
+_WILD = 10
 
 
 class Trial(NamedTuple):
@@ -129,7 +132,9 @@ class Trials:
         # Likelihoods are comparable only on the same rows; forecasts may use all that they have.
         first = 0 if self._criterion == "cv" else whole.lags - lags
         end, stop = (row - lags for row in [*self._ends, len(whole.y.values)][fold : fold + 2])
-        return (X[first:end], Y[first:end]), (X[end:stop], Y[end:stop])
+        centre, reach = X[first:end].mean(axis=0), _WILD * X[first:end].std(axis=0)
+        later = np.clip(X[end:stop], centre - reach, centre + reach)
+        return (X[first:end], Y[first:end]), (later, Y[end:stop])
 
     def _information(self, candidate: Candidate, norms: np.ndarray, Y: np.ndarray) -> float:
         """The criterion per observation, for independent Gaussian errors of one variance."""

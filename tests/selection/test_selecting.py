@@ -45,6 +45,13 @@ def test_noise_is_shrunk_away():
     assert cpjax.select(X, Y, **DENSE).fit.coef.weights.max() < 0.05
 
 
+def test_one_wild_predictor_does_not_decide_the_ridge():
+    X, Y, _ = regression([3, 2])
+    X[-1, 0, 0] = 1e4
+    best = cpjax.select(X, Y, ranks=2, ridges=[0, 1e6], **DENSE).scores.iloc[0]
+    assert best["ridge"] == 0
+
+
 def test_a_sparse_truth_gets_its_level():
     X, Y, _ = regression([0, 0])
     Y[:, 0, 1] += 3 * X[:, 2, 3]

@@ -42,6 +42,7 @@ def fold(
     step, unit = dates.freq, _PERIODS[period]
     first, last = dates[0].to_period(unit), dates[-1].to_period(unit)
     before = pd.date_range(dates[0], first.start_time, freq=-step)[1:]
+    before = before[before >= first.start_time]  # pandas 2 overshoots with period ends.
     periods = pd.date_range(dates[0] - len(before) * step, last.end_time, freq=step).to_period(unit)
     counts = periods.value_counts()
     size = int(counts.max())

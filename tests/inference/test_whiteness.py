@@ -38,7 +38,7 @@ def test_too_many_lags_are_refused(regression):
 def test_a_missing_lag_is_seen_along_the_loadings(regression_data):
     X, _, coef = regression_data
     signal, rejected = np.tensordot(X, coef.to_dense(), ([1, 2], [2, 3])), []
-    weak = 1.2 * np.roll(signal, 1, axis=0) / np.sqrt(np.mean(np.sum(signal**2, axis=(1, 2))))
+    weak = np.roll(signal, 1, axis=0) / np.sqrt(signal.var(axis=0).sum())
     for seed in range(20):
         Y = signal + weak + np.random.default_rng(seed).normal(size=signal.shape)
         test = cpjax.fit(X, Y, 2, init=coef).whiteness_test(draws=19, seed=seed)

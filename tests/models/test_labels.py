@@ -135,10 +135,10 @@ def without_frequency(*arguments, **options):
 def test_forecasts_get_the_times_that_follow(times):
     Y = pd.DataFrame(np.arange(28.0).reshape(14, 2), times)
     expected = [pd.Timestamp(t) if type(t) is datetime.date else t for t in times[-3:]]
-    for data in (Y[:-3], xr.DataArray(Y[:-3], dims=["time", "series"])):
+    for data in (Y.iloc[:-3], xr.DataArray(Y.iloc[:-3], dims=["time", "series"])):
         sample = Sample.autoregression(data, lags=1)
         forecast = sample.forecast(lambda rows: rows + 2, 3)
-        assert_allclose(forecast, Y[-3:])
+        assert_allclose(forecast, Y.iloc[-3:])
         assert list(sample.origin(3)[1].index) == expected
         assert list(sample.origin(3, history=data[-1:])[1].index) == expected
 

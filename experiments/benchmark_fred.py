@@ -29,7 +29,7 @@ def cholesky_lstsq(a: np.ndarray, b: np.ndarray, rcond: None) -> tuple[Any, ...]
         return _LSTSQ(a, b, rcond)
 
 
-def run_gtotr(X: np.ndarray, Y: np.ndarray, rank: int, sweeps: int, svd: bool) -> dict[str, Any]:
+def run_gtotr(X: Any, Y: Any, rank: int, sweeps: int, svd: bool) -> dict[str, Any]:
     """A row of the table."""
     with mock.patch("numpy.linalg.lstsq", _LSTSQ if svd else cholesky_lstsq):
         fit = peers.gtotr(X, Y, rank, sweeps)
@@ -38,7 +38,7 @@ def run_gtotr(X: np.ndarray, Y: np.ndarray, rank: int, sweeps: int, svd: bool) -
     return {"method": method, "sweeps": fit.sweeps, "loss": loss, "seconds": fit.seconds}
 
 
-def reach(X: np.ndarray, Y: np.ndarray, rank: int, target: float, limit: int) -> dict[str, Any]:
+def reach(X: Any, Y: Any, rank: int, target: float, limit: int) -> dict[str, Any]:
     """The default fit, start included, cut off at the first sweep that reaches `target`."""
 
     def fit(max_sweeps: int) -> Any:

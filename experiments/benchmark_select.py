@@ -5,6 +5,7 @@ A cold fit begins from the automatic start, and has a ridge of 300. Both use the
 """
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ def main(arguments: list[str] | None = None) -> None:
         X, Y = np.random.default_rng(0).normal(size=(2, 48, 3, 3))
     else:
         X, Y = (data.values[:220] for data in fred_data.load(args.data))
-    calls = {
+    calls: dict[str, Callable[[], object]] = {
         "fit": functools.partial(cpjax.fit, X, Y, 2 if args.quick else 40, ridge=300),
         "select": functools.partial(cpjax.select, X, Y, standardize=True, progress=False),
     }

@@ -98,7 +98,7 @@ def main(arguments: list[str] | None = None) -> None:
     args = benchmarking.parser(__doc__).parse_args(arguments)
     cells = [((3, 3), 48)] if args.quick else [((p,) * 3, T) for p in (10, 15) for T in (80, 120)]
     with jax.enable_x64(True):
-        table = pd.DataFrame([against_floor(*cell, 1 if args.quick else 5) for cell in cells])
+        table = pd.DataFrame(against_floor(shape, T, 1 if args.quick else 5) for shape, T in cells)
         benchmarking.publish(table, "benchmark_sweep", args)
         if not args.quick:
             benchmarking.publish(growth((10, 10, 10), 120, 25), "benchmark_growth", args)

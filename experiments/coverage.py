@@ -153,7 +153,7 @@ def main(arguments: list[str] | None = None) -> None:
         count, designs, wide = 3, designs[:1], ((3, 4), 48)
         small, large = [wide], wide
     tables: dict[str, Callable[[], pd.DataFrame]] = {
-        "inference_memory": lambda: peak_memory(*large, draws=20 if args.quick else 200),
+        "inference_memory": lambda: peak_memory(large[0], large[1], 20 if args.quick else 200),
         "coverage": lambda: pd.concat(
             repeat(design.__name__, design, count, *size) for design in designs for size in small
         ),

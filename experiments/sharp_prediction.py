@@ -4,6 +4,9 @@ Each replication draws its own coefficient and gets its own prediction. The esti
 that of root mean squares, and the prediction ratio that of means. The fit has an intercept, so its
 prediction error is measured on centred predictors. DGP 1 gets two predictions: one from the
 predictors' stationary covariance, and one from the moments of the sample that was drawn.
+
+Correlated noise can lead the default start to a wrong minimum, so that case is run again with a
+rival start: the largest components of a fit with two to spare. The lower loss wins.
 """
 
 import argparse
@@ -26,6 +29,7 @@ CASES: dict[str, dict[str, Any]] = {
     "DGP 2, dense": {"lags": 1},
     "DGP 2, sparse": {"lags": 1, "sparsity": 3},
     "Two lags, correlated noise": {"lags": 2, "correlation": 0.5},
+    "Two lags, correlated noise, rival start": {"lags": 2, "correlation": 0.5, "spare": 2},
 }
 
 
@@ -38,6 +42,7 @@ def replicate(
     lags: int,
     sparsity: int | None = None,
     correlation: float = 0.0,
+    spare: int = 0,
 ) -> dict[str, Any]:
     """One fit and its theory. `lags` is 0 for the regression."""
     coef_key, ar_key, data_key, fit_key = jax.random.split(key, 4)
@@ -57,6 +62,11 @@ def replicate(
             "sample": predict(X=X - X.mean(axis=0), **options),
         }
     found = core.fit(fit_key, X, Y, rank, sparsity=sparsity)
+    if spare:
+        wide = core.fit(fit_key, X, Y, rank + spare, sparsity=sparsity, max_sweeps=15).coef
+        start = jax.tree.map(lambda part: part[..., :rank], wide)
+        rival = core.fit(fit_key, X, Y, rank, sparsity=sparsity, init=start)
+        found = jax.lax.cond(rival.loss < found.loss, lambda: rival, lambda: found)
     gaps = core.predict(found.coef, X) - core.predict(coef, X)
     return {
         "estimation": core.distance(found.coef, coef) ** 2,

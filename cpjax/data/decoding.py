@@ -25,7 +25,7 @@ _NOT_WESTERN = re.compile(
     r"|[^\x00-\x7f\xc0-\xff\xa0\xa3\xa7\xa9\xaa\xae\xb0-\xb3\xb5\xba"
     r"\u0153\u2013\u2014\u2018\u2019\u201c\u201d\u2026\u2030\u20ac]"
 )
-_OTHER_FORMATS = {
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     b"\x1f\x8b": "a gzip archive, or R data",
     b"PAR1\x15": "a Parquet file",

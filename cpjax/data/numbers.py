@@ -128,8 +128,9 @@ def _marks(na_values: NAValues) -> list[float | str]:
         raise ValueError("na_values is a dict: pass a list of marks, which serve every column.")
     if na_values is None:
         return []
-    is_many = isinstance(na_values, Iterable) and not isinstance(na_values, str)
-    return list(na_values) if is_many else [na_values]
+    if isinstance(na_values, str) or not isinstance(na_values, Iterable):
+        return [na_values]
+    return list(na_values)
 
 
 def _code(mark: float | str, decimal: str) -> float | None:

@@ -200,7 +200,7 @@ def _cell(labels: Labels, series: Any) -> tuple[Any, ...]:
         unknown = [
             f" {label!r} is not among {listed(known, 12)}."
             for label, known in zip(wanted or (), choices, strict=False)
-            if len(wanted) == len(modes) and label not in known
+            if len(wanted or ()) == len(modes) and label not in known
         ]
         raise ValueError(
             f"series is {series!r}: name one series of the shape {labels.shape}, such as "

@@ -14,10 +14,10 @@ from cpjax.core import CP, Estimate, Status
 from cpjax.core.tar import propagate
 from cpjax.inference.checks import double_precision
 from cpjax.inference.noise import inflated_residuals
-from cpjax.models import engine
 from cpjax.models.checks import integer
 from cpjax.models.diagnostics import ConvergenceWarning, warn
 from cpjax.models.results import Fit
+from cpjax.models.threads import in_threads
 
 Measure = Callable[[Estimate, Array, Array, Any], Any]
 """What to keep of a refit, from the refit, its `X`, its residuals and the caller's argument.
@@ -77,7 +77,7 @@ def refit(
 
     chunks = list(zip(rows, signs, strict=True))
     # The first call compiles, which threads would each do for themselves.
-    found = [run(chunks[0]), *engine.in_threads(run, chunks[1:])]
+    found = [run(chunks[0]), *in_threads(run, chunks[1:])]
     kept, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:draws], *found)
     if failed := np.sum(status == Status.NOT_FINITE):
         raise ValueError(f"{failed} of {draws} refits overflowed: fit with standardize=True.")

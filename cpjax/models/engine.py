@@ -1,10 +1,8 @@
 """Calls of the compiled core on NumPy arrays, arranged so that few programs are compiled."""
 
 import functools
-import os
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,8 +15,6 @@ from cpjax.models.algebra import predict
 from cpjax.models.diagnostics import interpolates
 from cpjax.models.options import Init, Options
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 Design = tuple[np.ndarray, np.ndarray]
 
 # With too few rows, many coefficients fit alike, and the solver would drift to huge ones. A ridge
@@ -65,24 +61,6 @@ def spectral_radius(coef: CP) -> float:
     """The spectral radius of a TAR coefficient, in its own precision."""
     with jax.enable_x64(coef.weights.dtype == np.float64):
         return float(_spectral_radius(coef))
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on, which under a scheduler are not all."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`map` with one worker per usable core. Compiled programs release the interpreter's lock."""
-    items, cores = list(items), usable_cores()
-    if len(items) < 2 or cores < 2:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(cores)
-    try:
-        return list(pool.map(function, items))
-    finally:
-        # An error or Ctrl-C should not wait for the queue.
-        pool.shutdown(cancel_futures=True)
 
 
 def stack(trees: Sequence[Any]) -> Any:

@@ -14,6 +14,7 @@ from cpjax.models.inputs import check_finite, numbers
 from cpjax.models.options import Init, Options, SparsityLike, check_init, check_options
 from cpjax.models.results import Fit
 from cpjax.models.sample import Sample, Series
+from cpjax.models.threads import in_threads
 
 # The data in one default batch on an accelerator. The fit needs several times as much.
 _BATCH_BYTES = 2**28
@@ -173,7 +174,7 @@ def fit_many(
     if batch_size is None and jax.default_backend() != "cpu":
         batch_size = max(1, _BATCH_BYTES // (data.Xs[0].nbytes + data.Ys[0].nbytes))
     if batch_size is None:
-        found = engine.in_threads(
+        found = in_threads(
             lambda i: engine.estimate(*data.sample(i).design(), options, inits[i]), range(count)
         )
     else:

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from cpjax.models.archive import FilePath
 from cpjax.models.checks import flag, integer, non_negative
-from cpjax.models.engine import usable_cores
+from cpjax.models.threads import usable_cores
 from cpjax.montecarlo import checkpoint as checkpoints
 from cpjax.montecarlo import hosts
 from cpjax.montecarlo.grid import Grid, Settings

@@ -1,5 +1,6 @@
 """Keep the cores busy: compile ahead, and hand chunks to worker threads."""
 
+import contextlib
 import math
 import time
 from collections.abc import Generator, Iterator, Sequence
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpjax.models.threads import serial_blas
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Outputs, Program
 
@@ -40,7 +42,8 @@ def run_chunks(
                 (cell, np.flatnonzero(wanted[cell]), traced)
                 for cell, traced in zip(cells, grid.traced, strict=True)
             ]
-            yield from _run_program(program, work, runners)
+            with serial_blas() if workers > 1 else contextlib.nullcontext():
+                yield from _run_program(program, work, runners)
             program.release()
     finally:
         compilers.shutdown(wait=False, cancel_futures=True)

@@ -18,6 +18,7 @@ from cpjax.models import algebra, engine
 from cpjax.models.diagnostics import free_parameters, not_finite
 from cpjax.models.options import Options, check_sparsity
 from cpjax.models.sample import Sample, Series
+from cpjax.models.threads import in_threads
 from cpjax.selection.grid import Candidate, Grid
 from cpjax.selection.pruning import live_components, prune
 
@@ -70,8 +71,8 @@ class Trials:
         """Try those of `candidates` that are new, side by side."""
         new = [each for each in dict.fromkeys(candidates) if each not in self.done]
         anchors = [a for a in dict.fromkeys(map(self._anchor, new)) if a not in self._anchors]
-        self._anchors.update(zip(anchors, engine.in_threads(self._search, anchors), strict=True))
-        self.done.update(zip(new, engine.in_threads(self._try, new), strict=True))
+        self._anchors.update(zip(anchors, in_threads(self._search, anchors), strict=True))
+        self.done.update(zip(new, in_threads(self._try, new), strict=True))
         self._report(len(new))
 
     def options(self, candidate: Candidate) -> Options:

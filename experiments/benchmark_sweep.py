@@ -10,6 +10,7 @@ quiet machine.
 """
 
 import functools
+import time
 from typing import Any
 
 import jax
@@ -47,9 +48,15 @@ def against_floor(shape: tuple[int, ...], T: int, repeats: int) -> dict[str, Any
     coef, X, Y = problem(shape, shape, T)
     x, y = (np.array(data).reshape(T, -1) for data in (X, Y))
     loadings = np.array(core.khatri_rao(coef.factors[: len(shape)]))
+
+    def floor_seconds() -> float:
+        seconds = median_seconds(lambda: [data @ loadings for data in (x, y, x, y)], 10 * repeats)
+        time.sleep(0.3)  # BLAS's threads spin for a while, and would slow the next clock.
+        return seconds
+
     rounds = [
         (
-            median_seconds(lambda: [data @ loadings for data in (x, y, x, y)], 10 * repeats),
+            floor_seconds(),
             sweep_seconds(coef, X, Y, repeats),
             median_seconds(lambda: core.sweep(coef, X, Y), 10 * repeats),
         )

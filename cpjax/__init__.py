@@ -19,6 +19,7 @@ from cpjax.models.fitting import fit, fit_tar
 from cpjax.models.many import Fits, fit_many
 from cpjax.models.results import Fit, TARFit
 from cpjax.models.storage import load
+from cpjax.models.threads import reserve_xla_threads as _reserve_xla_threads
 
 if TYPE_CHECKING:
     from cpjax import baselines, data, inference, interop, montecarlo, plot
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from cpjax.selection import Evaluation, Selection, evaluate, evaluate_tar, select, select_tar
 
 __version__ = "0.1.0"
+
+_reserve_xla_threads()
 
 __all__ = [
     "CP",

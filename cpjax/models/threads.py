@@ -19,6 +19,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def reserve_xla_threads() -> None:
+    """Ask XLA for spare CPU threads. It has an effect only before JAX's first computation.
+
+    A batched LAPACK call holds one of XLA's threads while it waits for others. With one thread a
+    core, a few such calls at once hold them all, and wait for ever.
+    """
+    if (cores := usable_cores()) > 1:
+        os.environ.setdefault("PJRT_NPROC", str(4 * cores))
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map` with one worker per usable core. Compiled programs release the interpreter's lock."""
     items, cores = list(items), usable_cores()

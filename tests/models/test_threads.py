@@ -21,18 +21,13 @@ def test_blas_is_serial_in_the_workers_and_restored_after(monkeypatch):
 
 def test_batched_factorisations_in_every_worker_do_not_deadlock():
     script = """
-import jax, jax.numpy as jnp, numpy as np
-from cpjax.models.threads import in_threads
+import cpjax, theory
 
-@jax.jit
-def spectra(x):
-    def step(_, x):
-        values = [jnp.linalg.eigvalsh(jnp.tanh(x @ x.mT + shift)) for shift in (0, 1)]
-        return x + 1e-9 * sum(values)[:, None]
-    return jax.lax.fori_loop(0, 10, step, x)
+def replicate(key):
+    coef = cpjax.simulate.tar_coefficient(key, (4, 4, 4), 3)
+    return {"kappa1": theory.tar_kappas(coef).kappa1}
 
-x = np.random.default_rng(0).normal(size=(64, 32, 32))
-assert np.isfinite(in_threads(lambda _: np.asarray(spectra(x)), range(12))).all()
+assert (cpjax.monte_carlo(replicate, 200)["kappa1"] > 0).all()
 """
     environment = {name: value for name, value in os.environ.items() if name != "PJRT_NPROC"}
     subprocess.run([sys.executable, "-c", script], check=True, env=environment, timeout=120)

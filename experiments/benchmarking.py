@@ -67,10 +67,11 @@ def with_peak_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any
 def _measure_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     # A program read from the cache would spare some runs the compiler's memory.
     jax.config.update("jax_enable_compilation_cache", False)
-    return function(*arguments), _peak_bytes() / 1e6
+    return function(*arguments), peak_bytes() / 1e6
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
+    """The largest resident set of this process so far."""
     if sys.platform == "darwin":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # On Linux, `ru_maxrss` begins at the size of the parent process.

@@ -7,7 +7,6 @@ intervals that hold the truth. A fit that inference refuses is counted, and has 
 
 import argparse
 import functools
-import resource
 import sys
 import warnings
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from tqdm import trange
 
 import cpjax
 from cpjax import CP, core, inference, simulate
+from experiments.benchmarking import peak_bytes
 
 Shape = tuple[int, ...]
 RANK, HORIZON = 2, 5
@@ -128,10 +128,10 @@ def peak_memory(shape: Shape, T: int, draws: int) -> pd.DataFrame:
         "bootstrap bands": lambda: inference.bootstrap(fit, draws).impulse_response(cell),
         "whiteness test": lambda: inference.whiteness_test(fit, draws=19),
     }
-    unit, peaks = 1 if sys.platform == "darwin" else 1024, []
+    peaks = []
     for step in steps.values():
         step()
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9)
+        peaks.append(peak_bytes() / 1e9)
     return pd.DataFrame({"after": list(steps), "peak_gb": peaks})
 
 

@@ -4,10 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from cpjax import core, simulate
-from cpjax.core import CP, Status
-from cpjax.models.algebra import distance
-from cpjax.models.average import Average, average
-from cpjax.models.diagnostics import (
+from cpjax.checks import (
     ConvergenceWarning,
     DegeneracyWarning,
     FitWarning,
@@ -15,11 +12,14 @@ from cpjax.models.diagnostics import (
     SpacingWarning,
     StationarityWarning,
 )
-from cpjax.models.fitting import fit, fit_tar
-from cpjax.models.many import Fits, fit_many
-from cpjax.models.results import Fit, TARFit
-from cpjax.models.storage import load
-from cpjax.models.threads import reserve_xla_threads as _reserve_xla_threads
+from cpjax.core import CP, Status
+from cpjax.fitting.average import Average, average
+from cpjax.fitting.many import Fits, fit_many
+from cpjax.fitting.results import Fit, TARFit
+from cpjax.fitting.single import fit, fit_tar
+from cpjax.fitting.storage import load
+from cpjax.models.algebra import distance
+from cpjax.runtime.threads import reserve_xla_threads as _reserve_xla_threads
 
 if TYPE_CHECKING:
     from cpjax import baselines, data, inference, interop, montecarlo, plot

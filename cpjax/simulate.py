@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.checks import integer
 from cpjax.core.arrays import draw
 from cpjax.core.covariance import NoiseCov, color
 from cpjax.core.cp import CP, khatri_rao, largest, normalize
@@ -24,7 +25,6 @@ from cpjax.core.model import predict
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 from cpjax.core.tar import run_factors, spectral_radius, tar_parts
-from cpjax.models.checks import integer
 
 __all__ = ["ar_coefficients", "coefficient", "regression", "tar", "tar_coefficient"]
 

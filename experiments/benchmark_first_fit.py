@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments import benchmarking
-from experiments.designs import QUICK, Design
+from experiments.simulation.designs import QUICK, Design
+from experiments.timing import benchmarking
 
 CPJAX = "import cpjax; cpjax.fit(X, Y, rank)"
-GTOTR = "from experiments.peers import gtotr; gtotr(X, Y, rank)"
+GTOTR = "from experiments.timing.peers import gtotr; gtotr(X, Y, rank)"
 
 
 def process_seconds(fit: str, sample: Path, cache: Path | None = None) -> float:

@@ -16,7 +16,8 @@ import pandas as pd
 import scipy.linalg
 
 import cpjax
-from experiments import benchmarking, fred_data, peers
+from experiments.applications import fred_data
+from experiments.timing import benchmarking, peers
 
 _LSTSQ = np.linalg.lstsq
 

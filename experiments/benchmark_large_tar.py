@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import cpjax
-from experiments import benchmarking
+from experiments.timing import benchmarking
 
 
 def simulate_and_fit(shape: tuple[int, ...], T: int, rank: int, yardstick: bool) -> dict[str, Any]:

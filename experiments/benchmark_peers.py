@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 import cpjax
-from experiments import benchmarking, peers
-from experiments.designs import QUICK, RECOVERY_MARGIN, Design
+from experiments.simulation.designs import QUICK, RECOVERY_MARGIN, Design
+from experiments.timing import benchmarking, peers
 
 CELLS = [(Design(5, 3), 80), (Design(10, 3), 120), (Design(15, 4), 120)]
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 import cpjax
-from experiments import benchmarking, fred_data
+from experiments.applications import fred_data
+from experiments.timing import benchmarking
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -19,8 +19,8 @@ import pandas as pd
 
 import cpjax
 from cpjax import core, simulate
-from experiments import benchmarking
-from experiments.benchmarking import median_seconds
+from experiments.timing import benchmarking
+from experiments.timing.benchmarking import median_seconds
 
 RANK, SWEEPS = 3, 20
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 import cpjax
 import theory
-from experiments import benchmarking
-from experiments.benchmarking import median_seconds, timed
+from experiments.timing import benchmarking
+from experiments.timing.benchmarking import median_seconds, timed
 
 GRID_POINTS = 65
 

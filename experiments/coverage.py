@@ -20,7 +20,7 @@ from tqdm import trange
 
 import cpjax
 from cpjax import CP, core, inference, simulate
-from experiments.benchmarking import peak_bytes
+from experiments.timing.benchmarking import peak_bytes
 
 Shape = tuple[int, ...]
 RANK, HORIZON = 2, 5

@@ -5,8 +5,8 @@ import argparse
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments import studies
-from experiments.designs import QUICK, QUICK_T, Design
+from experiments.simulation import studies
+from experiments.simulation.designs import QUICK, QUICK_T, Design
 from experiments.study1_error import calibrate, measure_design
 
 DESIGN = Design(p=10, rank=3)

@@ -16,9 +16,9 @@ import xarray as xr
 
 import cpjax
 from cpjax import baselines
-from experiments import fred_data, fred_figures
-from experiments.download import MissingData
-from experiments.fred_methods import Method, baseline, cp
+from experiments.applications import fred_data, fred_figures
+from experiments.applications.download import MissingData
+from experiments.applications.fred_methods import Method, baseline, cp
 
 # Each test period's last year, and its number of quarters.
 PERIODS = {"2022": ("2022", 4), "2010-2019": ("2019", 40)}

@@ -6,8 +6,8 @@ includes JAX itself and compilation. Needs Linux or macOS.
 
 import pandas as pd
 
-from experiments import benchmarking
-from experiments.designs import QUICK, Design, Runner, fit_errors
+from experiments.simulation.designs import QUICK, Design, Runner, fit_errors
+from experiments.timing import benchmarking
 
 
 def run_study(design: Design, T: int, replications: int) -> None:

@@ -15,8 +15,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import theory
-from experiments import studies
-from experiments.designs import QUICK, QUICK_T, Design, Runner, fit_errors
+from experiments.simulation import studies
+from experiments.simulation.designs import QUICK, QUICK_T, Design, Runner, fit_errors
 
 ERRORS = {
     "estimation": r"$\|\hat B - B\|_F$",

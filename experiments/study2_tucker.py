@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from cpjax import Status, core
 from cpjax.baselines import pure
-from experiments import studies
-from experiments.designs import QUICK, QUICK_T, Design
+from experiments.simulation import studies
+from experiments.simulation.designs import QUICK, QUICK_T, Design
 
 DESIGNS = (Design(5, 4), Design(7, 4), Design(10, 4, (3, 4)))
 LENGTHS = (90, 110, 130, 150, 170)

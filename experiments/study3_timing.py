@@ -21,9 +21,9 @@ from tqdm import tqdm
 
 from cpjax import CP, Status, core
 from cpjax.baselines import pure
-from experiments import studies
-from experiments.benchmarking import timed
-from experiments.designs import QUICK, Design
+from experiments.simulation import studies
+from experiments.simulation.designs import QUICK, Design
+from experiments.timing.benchmarking import timed
 
 T = 100
 Method = Callable[[Array, Array, Array, Any], Any]

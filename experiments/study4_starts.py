@@ -12,8 +12,8 @@ import dataclasses
 import pandas as pd
 from matplotlib.figure import Figure
 
-from experiments import studies
-from experiments.designs import QUICK, QUICK_T, Design, fit_errors
+from experiments.simulation import studies
+from experiments.simulation.designs import QUICK, QUICK_T, Design, fit_errors
 
 STARTS = {"automatic": None, "lasso": "lasso", "random": "random"}
 LABELS = {"automatic": "Automatic", "lasso": "Lasso, then CP (the paper's)", "random": "Random"}

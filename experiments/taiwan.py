@@ -20,8 +20,8 @@ import xarray as xr
 
 import cpjax
 from cpjax import baselines
-from experiments import taiwan_data, taiwan_figures
-from experiments.download import MissingData
+from experiments.applications import taiwan_data, taiwan_figures
+from experiments.applications.download import MissingData
 
 SPARSITY = (4, 3, 3, 4, 4, 12)
 TUCKER_RANKS = (3, 2, 5, 1, 2, 3)

@@ -15,7 +15,7 @@ from cpjax.baselines.pure.coefficients import Estimate, flatten
 from cpjax.baselines.pure.least_squares import low_rank_path
 from cpjax.baselines.pure.proximal import refine_on_working_sets
 from cpjax.baselines.tuning import Baseline, Parameters, Task
-from cpjax.models.checks import flag, integer, non_negative
+from cpjax.checks import flag, integer, non_negative
 
 Penalty = float | Sequence[float] | None
 Count = int | Sequence[int] | None

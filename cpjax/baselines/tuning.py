@@ -10,10 +10,9 @@ import pandas as pd
 
 from cpjax.baselines.pure.coefficients import Estimate, flatten
 from cpjax.baselines.results import BaselineFit
-from cpjax.models.checks import flag, integer
-from cpjax.models.diagnostics import ConvergenceWarning, warn
+from cpjax.checks import ConvergenceWarning, flag, integer, warn
+from cpjax.labelled.times import check_order
 from cpjax.models.sample import Sample
-from cpjax.models.times import check_order
 
 Parameters = dict[str, Any]
 

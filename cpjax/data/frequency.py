@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from cpjax.data.messages import check_choice, listed
-from cpjax.models.times import is_dated
+from cpjax.labelled.times import is_dated
 
 # Irregular time stamps have a tiny common step, whose calendar would not fit in memory.
 _SPARSEST = 1000

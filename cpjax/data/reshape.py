@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cpjax.checks import SpacingWarning, warn
 from cpjax.data.frequency import snapped, time_axis, time_of
 from cpjax.data.messages import check_choice, listed
-from cpjax.models.diagnostics import SpacingWarning, warn
-from cpjax.models.labels import Axis
-from cpjax.models.times import is_uneven
+from cpjax.labelled.labels import Axis
+from cpjax.labelled.times import is_uneven
 
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
 _UNITS = {"Q": "quarter", "3M": "quarter", "M": "month", "D": "day", "B": "day", "h": "hour"}

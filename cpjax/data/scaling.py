@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cpjax.models.inputs import read, read_like
-from cpjax.models.scaling import Scaling
+from cpjax.labelled.inputs import read, read_like
+from cpjax.labelled.scaling import Scaling
 
 __all__ = ["Standardizer"]
 

@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from cpjax.models.checks import non_negative
-from cpjax.models.diagnostics import DegeneracyWarning, IdentificationWarning, StationarityWarning
-from cpjax.models.results import Fit
+from cpjax.checks import DegeneracyWarning, IdentificationWarning, StationarityWarning, non_negative
+from cpjax.fitting.results import Fit
 
 
 def double_precision() -> AbstractContextManager[Any]:

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.checks import flag
 from cpjax.core import CP, sandwich
 from cpjax.core.cp import gram, normalize
 from cpjax.core.precision import full_precision
+from cpjax.fitting.results import Fit
 from cpjax.inference.checks import critical_value, double_precision, require_components
-from cpjax.models.checks import flag
+from cpjax.labelled.lazy import xr
 from cpjax.models.engine import padded_length
-from cpjax.models.lazy import xr
-from cpjax.models.results import Fit
 
 CHEAP_COORDINATES = 1000
 

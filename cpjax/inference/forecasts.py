@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from cpjax.checks import integer
+from cpjax.fitting.results import TARFit
 from cpjax.inference.checks import critical_value, require_dynamics
 from cpjax.inference.dynamics import Dynamics
 from cpjax.inference.noise import estimate_noise, flat
-from cpjax.models.checks import integer
-from cpjax.models.labels import Axis, counted, data_array
-from cpjax.models.lazy import xr
-from cpjax.models.results import TARFit
+from cpjax.labelled.labels import Axis, counted, data_array
+from cpjax.labelled.lazy import xr
 from cpjax.models.sample import Sample
 
 

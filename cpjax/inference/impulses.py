@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from cpjax.checks import flag, integer
 from cpjax.core import CP
+from cpjax.fitting.results import TARFit
 from cpjax.inference.checks import require_dynamics
 from cpjax.inference.dynamics import Dynamics
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.noise import estimate_noise
-from cpjax.models.checks import flag, integer
-from cpjax.models.inputs import read_like
-from cpjax.models.labels import Axis, counted, data_array
-from cpjax.models.lazy import pd, xr
-from cpjax.models.results import TARFit
+from cpjax.labelled.inputs import read_like
+from cpjax.labelled.labels import Axis, counted, data_array
+from cpjax.labelled.lazy import pd, xr
 
 
 def impulse_response(

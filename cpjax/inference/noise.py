@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpjax.checks import ConvergenceWarning, warn
+from cpjax.fitting.results import Fit
 from cpjax.inference.checks import choice, require_sound
-from cpjax.models.diagnostics import ConvergenceWarning, free_parameters, warn
-from cpjax.models.results import Fit
+from cpjax.models.diagnostics import free_parameters
 
 _MAX_FLIPS = 200
 

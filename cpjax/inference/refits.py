@@ -10,14 +10,13 @@ import numpy as np
 from jax import Array
 
 from cpjax import core
+from cpjax.checks import ConvergenceWarning, integer, warn
 from cpjax.core import CP, Estimate, Status
 from cpjax.core.tar import propagate
+from cpjax.fitting.results import Fit
 from cpjax.inference.checks import double_precision
 from cpjax.inference.noise import inflated_residuals
-from cpjax.models.checks import integer
-from cpjax.models.diagnostics import ConvergenceWarning, warn
-from cpjax.models.results import Fit
-from cpjax.models.threads import in_threads
+from cpjax.runtime.threads import in_threads
 
 Measure = Callable[[Estimate, Array, Array, Any], Any]
 """What to keep of a refit, from the refit, its `X`, its residuals and the caller's argument.

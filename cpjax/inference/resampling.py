@@ -9,18 +9,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from cpjax.checks import integer, warn
 from cpjax.core import CP, Estimate, match_components, sandwich
+from cpjax.fitting.results import Fit
 from cpjax.inference import checks, errors, impulses
 from cpjax.inference.dynamics import Dynamics
 from cpjax.inference.errors import Parameters, parameters
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.refits import centred_errors, refit
-from cpjax.models.checks import integer
-from cpjax.models.diagnostics import warn
+from cpjax.labelled.labels import counted
+from cpjax.labelled.lazy import xr
 from cpjax.models.engine import member
-from cpjax.models.labels import counted
-from cpjax.models.lazy import xr
-from cpjax.models.results import Fit
 
 
 class Bootstrap:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.checks import integer
 from cpjax.core import CP, Estimate, factor_series, khatri_rao
 from cpjax.core.precision import full_precision
+from cpjax.fitting.results import Fit
 from cpjax.inference.checks import choice, double_precision, require_sound
 from cpjax.inference.refits import refit
-from cpjax.models.checks import integer
-from cpjax.models.results import Fit
 
 
 class Whiteness(NamedTuple):

@@ -13,7 +13,7 @@ try:
 except ImportError as error:
     raise ImportError('CPRegressor needs scikit-learn: pip install "cpjax[sklearn]"') from error
 
-from cpjax.models import fitting
+from cpjax.fitting import single
 from cpjax.models.options import Init, SparsityLike
 
 
@@ -73,7 +73,7 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         options = self.get_params(deep=False)
         X = _fold(X, options.pop("predictor_shape"), "predictor_shape")
         Y = _fold(y, options.pop("response_shape"), "response_shape")
-        self.model_, self._y_shape = fitting.fit(X, Y, **options), y.shape[1:]
+        self.model_, self._y_shape = single.fit(X, Y, **options), y.shape[1:]
         self.coef_, self.intercept_ = self.model_.coef, self.model_.intercept
         self.n_iter_ = self.model_.sweeps
         return self

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cpjax.core import CP
-from cpjax.models.inputs import check_finite, numbers
+from cpjax.labelled.inputs import check_finite, numbers
 
 
 def to_tensorly(coef: CP) -> Any:

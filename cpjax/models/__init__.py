@@ -1,1 +1,1 @@
-"""The host layer of a fit: input checks, labels, results and their files."""
+"""The record of a fitted model, its sample and options, and the calls that estimate it."""

@@ -1,13 +1,18 @@
-"""The warnings that a fit can give, and the checks behind them."""
+"""The problems that a fit can have."""
 
-import inspect
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from cpjax.checks import (
+    ConvergenceWarning,
+    DegeneracyWarning,
+    FitWarning,
+    IdentificationWarning,
+    StationarityWarning,
+)
 from cpjax.core import CP, Estimate, Status
 from cpjax.models.algebra import cosines
 from cpjax.models.options import Levels, Options
@@ -16,44 +21,12 @@ from cpjax.models.options import Levels, Options
 _CANCELLING = 0.04
 
 
-class FitWarning(UserWarning):
-    """The base of cpjax's warnings about a fit."""
-
-
-class ConvergenceWarning(FitWarning):
-    """The solver stopped before it converged."""
-
-
-class IdentificationWarning(FitWarning):
-    """There are too few observations to determine the coefficient."""
-
-
-class DegeneracyWarning(FitWarning):
-    """Components grow and cancel each other, so their weights and loadings mean nothing."""
-
-
-class StationarityWarning(FitWarning):
-    """A fitted autoregression is not stationary."""
-
-
-class SpacingWarning(FitWarning):
-    """The times of an autoregression are unevenly spaced."""
-
-
 class Problem(NamedTuple):
     """Something to warn of, and whether it affects each replication."""
 
     category: type[FitWarning]
     affected: np.ndarray
     message: str
-
-
-def warn(category: type[Warning], message: str) -> None:
-    """Warn, pointing at the caller's line however deep in the package this is."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("cpjax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def not_finite(options: Options) -> str:

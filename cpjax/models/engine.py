@@ -9,11 +9,11 @@ import numpy as np
 
 from cpjax import core
 from cpjax.core import CP, Estimate
-from cpjax.core.compilation import compiler_options
 from cpjax.core.tar import spectral_radius as core_spectral_radius
 from cpjax.models.algebra import predict
 from cpjax.models.diagnostics import interpolates
 from cpjax.models.options import Init, Options
+from cpjax.runtime.compilation import compiler_options
 
 Design = tuple[np.ndarray, np.ndarray]
 

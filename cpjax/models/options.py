@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from cpjax.checks import flag, integer, non_negative
 from cpjax.core import CP
-from cpjax.models.checks import flag, integer, non_negative
-from cpjax.models.inputs import check_finite, numbers
-from cpjax.models.labels import Axis
+from cpjax.labelled.inputs import check_finite, numbers
+from cpjax.labelled.labels import Axis
 
 Levels = tuple[int | None, ...]
 SparsityLike = int | Sequence[int | None] | Mapping[str, int | None] | None

@@ -19,13 +19,12 @@ from typing import Any
 
 import numpy as np
 
-from cpjax.models import times
+from cpjax.checks import SpacingWarning, flag, integer, warn
+from cpjax.labelled import times
+from cpjax.labelled.inputs import read, read_like
+from cpjax.labelled.labels import Axis, Labels, counted
+from cpjax.labelled.scaling import UNSCALED, Scaling
 from cpjax.models.algebra import lag_mode
-from cpjax.models.checks import flag, integer
-from cpjax.models.diagnostics import SpacingWarning, warn
-from cpjax.models.inputs import read, read_like
-from cpjax.models.labels import Axis, Labels, counted
-from cpjax.models.scaling import UNSCALED, Scaling
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import cpjax
-from cpjax.models.archive import FilePath, damaged, read_archive, write_archive
+from cpjax.archive import FilePath, damaged, read_archive, write_archive
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Outputs, Program
 from cpjax.montecarlo.results import Store

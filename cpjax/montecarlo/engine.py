@@ -12,15 +12,15 @@ import xarray as xr
 from numpy.typing import DTypeLike
 from tqdm import tqdm
 
-from cpjax.models.archive import FilePath
-from cpjax.models.checks import flag, integer, non_negative
-from cpjax.models.threads import usable_cores
+from cpjax.archive import FilePath
+from cpjax.checks import flag, integer, non_negative
 from cpjax.montecarlo import checkpoint as checkpoints
 from cpjax.montecarlo import hosts
 from cpjax.montecarlo.grid import Grid, Settings
 from cpjax.montecarlo.program import Plan, Program, Replicate
 from cpjax.montecarlo.results import Dims, Store, name_axes, to_dataset
 from cpjax.montecarlo.scheduler import run_chunks
+from cpjax.runtime.threads import usable_cores
 
 _CPU_MEMORY = 2 * 2**30
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
-from cpjax.core.compilation import compiler_options
+from cpjax.runtime.compilation import compiler_options
 
 Replicate = Callable[..., Mapping[str, Any]]
 Outputs = dict[str, np.ndarray]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cpjax.checks import warn
 from cpjax.core import Status
-from cpjax.models.diagnostics import warn
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.scheduler import Chunk
 

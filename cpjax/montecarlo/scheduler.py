@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpjax.models.threads import serial_blas
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Outputs, Program
+from cpjax.runtime.threads import serial_blas
 
 # Long enough to hide the dispatch, short enough for the progress bar and for Ctrl-C.
 _CHUNK_SECONDS = 0.3

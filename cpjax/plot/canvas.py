@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from cpjax.models.labels import Axis
+from cpjax.labelled.labels import Axis
 
 Groups = Mapping[str, Any] | None
 

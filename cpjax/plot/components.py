@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cpjax import inference
-from cpjax.models.checks import integer
-from cpjax.models.results import Fit
+from cpjax.checks import integer
+from cpjax.fitting.results import Fit
 from cpjax.plot.canvas import Groups, canvas, check_groups, draw_ticks, ticks
 from cpjax.plot.matrices import component_title
 

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cpjax import inference
-from cpjax.models.labels import Axis
-from cpjax.models.results import Fit
+from cpjax.fitting.results import Fit
+from cpjax.labelled.labels import Axis
 from cpjax.plot.canvas import Groups, Ticks, canvas, check_groups, draw_ticks, ticks
 
 _MOST_ENTRIES = 25_000_000

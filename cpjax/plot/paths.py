@@ -11,11 +11,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from cpjax import inference
+from cpjax.checks import integer
 from cpjax.data.messages import listed
-from cpjax.models.checks import integer
-from cpjax.models.inputs import read, read_like
-from cpjax.models.labels import Axis, Labels
-from cpjax.models.results import TARFit
+from cpjax.fitting.results import TARFit
+from cpjax.labelled.inputs import read, read_like
+from cpjax.labelled.labels import Axis, Labels
 from cpjax.plot.canvas import canvas
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpjax.models.checks import integer, non_negative
+from cpjax.checks import integer, non_negative
 from cpjax.models.sample import Sample
 
 _RANKS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 32, 40, 48)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from cpjax.models.checks import integer
-from cpjax.models.inputs import read_like
-from cpjax.models.labels import Axis, Labels
+from cpjax.checks import integer
+from cpjax.labelled.inputs import read_like
+from cpjax.labelled.labels import Axis, Labels
+from cpjax.labelled.times import check_order
 from cpjax.models.sample import Sample, Series
-from cpjax.models.times import check_order
 
 
 class Evaluation:

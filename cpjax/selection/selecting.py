@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from cpjax.models.checks import integer
-from cpjax.models.fitting import fit_sample
+from cpjax.checks import integer
+from cpjax.fitting.results import Fit, TARFit
+from cpjax.fitting.single import fit_sample
+from cpjax.labelled.times import check_order
 from cpjax.models.options import check_options
-from cpjax.models.results import Fit, TARFit
 from cpjax.models.sample import Sample
-from cpjax.models.times import check_order
 from cpjax.selection.grid import Candidate, Grid, candidates, make_grid
 from cpjax.selection.search import search, standard_error
 from cpjax.selection.trials import Trial, Trials

@@ -18,7 +18,7 @@ from cpjax.models import algebra, engine
 from cpjax.models.diagnostics import free_parameters, not_finite
 from cpjax.models.options import Options, check_sparsity
 from cpjax.models.sample import Sample, Series
-from cpjax.models.threads import in_threads
+from cpjax.runtime.threads import in_threads
 from cpjax.selection.grid import Candidate, Grid
 from cpjax.selection.pruning import live_components, prune
 

@@ -10,8 +10,9 @@ import pytest
 import xarray as xr
 
 from cpjax import baselines
-from experiments import fred, fred_data, fred_methods, taiwan, taiwan_data
-from experiments.download import MissingData, fetch
+from experiments import fred, taiwan
+from experiments.applications import fred_data, fred_methods, taiwan_data
+from experiments.applications.download import MissingData, fetch
 
 RNG = np.random.default_rng(0)
 MONTHLY = pd.DataFrame(

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpjax
-from experiments import benchmark_fred, benchmark_peers, benchmark_sweep, benchmarking, peers
-from experiments.designs import QUICK
+from experiments import benchmark_fred, benchmark_peers, benchmark_sweep
+from experiments.simulation.designs import QUICK
+from experiments.timing import benchmarking, peers
 
 
 @pytest.mark.parametrize("peer", [peers.gtotr, peers.tensorly])

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from cpjax.data import add_lags, fold, read_fred
-from experiments.download import fetch, study_folder
+from experiments.applications.download import fetch, study_folder
 
 URL = "https://www.stlouisfed.org/-/media/project/frbstl/stlouisfed/research/fred-md"
 START, END = "1967", "2022"

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from cpjax import CP
-from experiments.designs import Design
+from experiments.simulation.designs import Design
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parents[1] / "results"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -33,7 +33,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def publish(table: pd.DataFrame, name: str, args: argparse.Namespace) -> None:
     """Print and save a table. A quick run never replaces the committed one."""
-    folder = args.out or (RESULTS.parents[1] / "output" / "quick" if args.quick else RESULTS)
+    folder = args.out or (RESULTS.parents[2] / "output" / "quick" if args.quick else RESULTS)
     folder.mkdir(parents=True, exist_ok=True)
     table.to_csv(folder / f"{name}.csv", index=False, float_format="%.5g")
     print(table.to_string(index=False, float_format="{:.5g}".format))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cpjax.models.archive import FilePath
-from cpjax.models.results import Fit, TARFit
+from cpjax.archive import FilePath
+from cpjax.fitting.results import Fit, TARFit
 from cpjax.models.sample import Series
 
 
@@ -33,7 +33,7 @@ class Average:
 
     def save(self, path: FilePath) -> None:
         """Write every member, and one copy of the training data, to a file for `load`."""
-        from cpjax.models.storage import save
+        from cpjax.fitting.storage import save
 
         save(path, self)
 

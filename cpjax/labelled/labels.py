@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cpjax.models.lazy import pd, xr
+from cpjax.labelled.lazy import pd, xr
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

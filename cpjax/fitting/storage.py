@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from cpjax.archive import FilePath, damaged, read_archive, write_archive
 from cpjax.core import CP, Estimate
-from cpjax.models.archive import FilePath, damaged, read_archive, write_archive
-from cpjax.models.average import Average
-from cpjax.models.encoding import decode_labels, encode_labels
+from cpjax.fitting.average import Average
+from cpjax.fitting.results import Fit, result
+from cpjax.labelled.encoding import decode_labels, encode_labels
+from cpjax.labelled.scaling import Scaling
 from cpjax.models.options import Options, check_init, check_options
-from cpjax.models.results import Fit, result
 from cpjax.models.sample import Sample, Series
-from cpjax.models.scaling import Scaling
 
 _KIND, _VERSION = "model", 1
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from cpjax.data import fold, read_table
-from experiments.download import fetch, study_folder
+from experiments.applications.download import fetch, study_folder
 
 URL = (
     "https://raw.githubusercontent.com/youlinchen/TCCA/"

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from cpjax.models.labels import Axis, counted
-from cpjax.models.lazy import pd
+from cpjax.labelled.labels import Axis, counted
+from cpjax.labelled.lazy import pd
 
 
 def is_dated(index: Any) -> bool:

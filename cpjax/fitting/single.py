@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from cpjax.checks import warn
 from cpjax.core import Status
+from cpjax.fitting.results import Fit, TARFit, result
 from cpjax.models import engine
-from cpjax.models.diagnostics import not_finite, warn
+from cpjax.models.diagnostics import not_finite
 from cpjax.models.options import Init, Options, SparsityLike, check_init, check_options
-from cpjax.models.results import Fit, TARFit, result
 from cpjax.models.sample import Sample
 
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from dateutil import tz
 
-from cpjax.models.encoding import decode_labels, encode_labels
-from cpjax.models.labels import Axis, Labels
+from cpjax.labelled.encoding import decode_labels, encode_labels
+from cpjax.labelled.labels import Axis, Labels
 from cpjax.models.sample import Sample
 
 

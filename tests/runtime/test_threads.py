@@ -5,7 +5,7 @@ import sys
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from cpjax.models.threads import in_threads
+from cpjax.runtime.threads import in_threads
 
 
 def blas_threads(_=None):

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import cpjax
+from cpjax.archive import FilePath
+from cpjax.checks import integer
 from cpjax.core import CP, Estimate, Status
+from cpjax.fitting.summary import Report, summarize
+from cpjax.labelled.labels import Axis, Labels, counted, data_array
+from cpjax.labelled.lazy import xr
 from cpjax.models import algebra, engine
-from cpjax.models.archive import FilePath
-from cpjax.models.checks import integer
 from cpjax.models.diagnostics import Problem, find_problems, stationarity_problems
-from cpjax.models.labels import Axis, Labels, counted, data_array
-from cpjax.models.lazy import xr
 from cpjax.models.options import Levels, Options
 from cpjax.models.sample import Sample
-from cpjax.models.summary import Report, summarize
 
 if TYPE_CHECKING:
     from cpjax.inference import Bootstrap, Parameters, Whiteness
@@ -163,7 +163,7 @@ class Fit:
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its labels, scaling and training data, to a file for `load`."""
-        from cpjax.models.storage import save
+        from cpjax.fitting.storage import save
 
         save(path, self)
 

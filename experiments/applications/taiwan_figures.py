@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import cpjax
 from cpjax import plot
-from experiments.taiwan_data import POLLUTANTS, SEASONS, STATIONS
+from experiments.applications.taiwan_data import POLLUTANTS, SEASONS, STATIONS
 
 DPI = 80
 GROUPS = {"station": STATIONS, "pollutant": POLLUTANTS, "month": SEASONS}

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cpjax
-from cpjax.models.archive import read_archive, write_archive
-from cpjax.models.encoding import decode_labels, encode_labels
-from cpjax.models.labels import Axis, Labels
+from cpjax.archive import read_archive, write_archive
+from cpjax.labelled.encoding import decode_labels, encode_labels
+from cpjax.labelled.labels import Axis, Labels
 
 VERSION_1 = Path(__file__).with_name("version1.cpjax")
 

@@ -6,15 +6,15 @@ from typing import Any, overload
 import jax
 import numpy as np
 
+from cpjax.checks import ConvergenceWarning, flag, integer, warn
 from cpjax.core import CP, Estimate, Status
+from cpjax.fitting.results import Fit
+from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.models import engine
-from cpjax.models.checks import flag, integer
-from cpjax.models.diagnostics import ConvergenceWarning, Problem, find_problems, not_finite, warn
-from cpjax.models.inputs import check_finite, numbers
+from cpjax.models.diagnostics import Problem, find_problems, not_finite
 from cpjax.models.options import Init, Options, SparsityLike, check_init, check_options
-from cpjax.models.results import Fit
 from cpjax.models.sample import Sample, Series
-from cpjax.models.threads import in_threads
+from cpjax.runtime.threads import in_threads
 
 # The data in one default batch on an accelerator. The fit needs several times as much.
 _BATCH_BYTES = 2**28

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cpjax.labelled.labels import Axis
 from cpjax.models.diagnostics import free_parameters
-from cpjax.models.labels import Axis
 
 if TYPE_CHECKING:
-    from cpjax.models.results import Fit
+    from cpjax.fitting.results import Fit
 
 _WIDTH = 88
 

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cpjax.models.labels import Axis, Labels
-from cpjax.models.lazy import pd, xr
-from cpjax.models.times import is_dated, time_index
+from cpjax.labelled.labels import Axis, Labels
+from cpjax.labelled.lazy import pd, xr
+from cpjax.labelled.times import is_dated, time_index
 
 
 def read(data: Any, name: str, *, allow_missing: bool = False) -> tuple[np.ndarray, Labels]:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cpjax.models.labels import Axis, Labels
-from cpjax.models.lazy import pd
+from cpjax.labelled.labels import Axis, Labels
+from cpjax.labelled.lazy import pd
 
 _WORKING_TIME = {
     "BusinessHour",

@@ -12,10 +12,10 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from cpjax.montecarlo import summarize
-from experiments.designs import RECOVERY_MARGIN, Design, Runner
+from experiments.simulation.designs import RECOVERY_MARGIN, Design, Runner
 
-RESULTS = Path(__file__).parent / "results"
-OUTPUT = Path(__file__).parents[1] / "output"
+RESULTS = Path(__file__).parents[1] / "results"
+OUTPUT = Path(__file__).parents[2] / "output"
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 STYLE: Any = {
     "axes.spines.top": False,

@@ -1,0 +1,1 @@
+"""Labels, times, alignment and scaling: pandas and xarray in and out."""

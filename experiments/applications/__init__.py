@@ -1,0 +1,1 @@
+"""The data, methods and figures of the applications."""

@@ -1,0 +1,1 @@
+"""What the simulation studies share: designs, tables and figures."""

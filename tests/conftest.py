@@ -1,11 +1,15 @@
 """Settings shared by every test, and by the processes that tests start."""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Tests spend their time compiling, so compile lightly and share programs between workers.
+# XLA ends the process on a flag that it does not know, and later versions dropped the second.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + (" --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""),
 )
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")

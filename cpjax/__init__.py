@@ -14,10 +14,10 @@ from cpjax.checks import (
 )
 from cpjax.core import CP, Status
 from cpjax.fitting.average import Average, average
+from cpjax.fitting.loading import load
 from cpjax.fitting.many import Fits, fit_many
 from cpjax.fitting.results import Fit, TARFit
 from cpjax.fitting.single import fit, fit_tar
-from cpjax.fitting.storage import load
 from cpjax.models.algebra import distance
 from cpjax.runtime.threads import reserve_xla_threads as _reserve_xla_threads
 

@@ -95,18 +95,18 @@ def diagnose(
     """
     notes, X = [], None
     if not isinstance(model, CP):
-        if not hasattr(model, "_problems"):
+        if not hasattr(model, "model"):
             raise ValueError(
                 f"model is a {type(model).__name__}: pass a cpjax.CP, or one result of fit or "
                 "fit_tar, such as a selection's fit."
             )
-        X, Y = model._sample.design()
-        X = X - X.mean(axis=0) if model._options.intercept else X
-        T, response_order = len(Y) if T is None else T, None if model._sample.lags else Y.ndim - 1
+        X, Y = model.model.design()
+        X = X - X.mean(axis=0) if model.model.options.intercept else X
+        T, response_order = len(Y) if T is None else T, None if model.sample.lags else Y.ndim - 1
         sparsity = model.sparsity if sparsity is None else sparsity
-        notes += [problem.message for problem in model._problems()]
+        notes += [problem.message for problem in model.model.problems]
         if noise_cov is None:
-            variances = np.mean(model._residuals() ** 2, axis=0)
+            variances = np.mean(model.model.residuals() ** 2, axis=0)
             noise_cov = np.maximum(variances, 1e-12 * variances.max() + 1e-150)
             notes.append("The noise is taken to be uncorrelated, with the residuals' variances.")
         if model.ridge > 0:

@@ -33,7 +33,7 @@ class BaselineFit:
         parameters: dict[str, Any],
         scores: pd.DataFrame,
     ) -> None:
-        self._name, self._sample, self._estimate = name, sample, found
+        self._name, self.sample, self._estimate = name, sample, found
         self.coef: Coef = found.coef
         self.intercept: np.ndarray = found.intercept
         self.parameters: dict[str, Any] = parameters
@@ -44,25 +44,25 @@ class BaselineFit:
     @property
     def fitted_values(self) -> Any:
         """The predictions for the training rows, in the form of `Y`."""
-        X, _ = self._sample.design()
-        return self._sample.responses(self._estimate.predict(X), self._sample.time)
+        X, _ = self.sample.design()
+        return self.sample.responses(self._estimate.predict(X), self.sample.time)
 
     @property
     def residuals(self) -> Any:
         """`Y` less the fitted values."""
-        X, Y = self._sample.design()
-        return self._sample.deviations(Y - self._estimate.predict(X), self._sample.time)
+        X, Y = self.sample.design()
+        return self.sample.deviations(Y - self._estimate.predict(X), self.sample.time)
 
     def predict(self, X: Any) -> Any:
         """Predict the response for each row of `X`, in the form of the training `Y`."""
-        rows, time = self._sample.predictors(X)
-        return self._sample.responses(self._estimate.predict(rows), time)
+        rows, time = self.sample.predictors(X)
+        return self.sample.responses(self._estimate.predict(rows), time)
 
     def forecast(self, steps: int = 1, *, history: Any = None) -> Any:
         """Forecast an autoregression for `steps` periods after its data, or after `history`."""
-        if not self._sample.lags:
+        if not self.sample.lags:
             raise ValueError("This is a regression: call predict(X), or fit with fit_tar.")
-        return self._sample.forecast(self._estimate.predict, steps, history)
+        return self.sample.forecast(self._estimate.predict, steps, history)
 
     def __repr__(self) -> str:
         parameters = "".join(f", {name}={value}" for name, value in self.parameters.items())

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpjax.archive import FilePath
 from cpjax.fitting.results import Fit, TARFit
+from cpjax.fitting.storage import write_models
 from cpjax.models.sample import Series
 
 
@@ -33,9 +34,7 @@ class Average:
 
     def save(self, path: FilePath) -> None:
         """Write every member, and one copy of the training data, to a file for `load`."""
-        from cpjax.fitting.storage import save
-
-        save(path, self)
+        write_models(path, [fit.model for fit in self.fits], average=True)
 
     def __repr__(self) -> str:
         return f"Average({len(self.fits)} fits, first={self.fits[0]!r})"
@@ -57,7 +56,10 @@ def average(fits: Iterable[Fit]) -> Average:
         raise ValueError("fits must hold one or more results of fit or fit_tar: pass a list.")
     first = members[0]
     for position, fit in enumerate(members[1:], start=1):
-        pairs = (fit._sample.x, first._sample.x), (fit._sample.y, first._sample.y)
+        pairs = (
+            (fit.model.sample.x, first.model.sample.x),
+            (fit.model.sample.y, first.model.sample.y),
+        )
         if type(fit) is not type(first) or not all(_same(*pair) for pair in pairs):
             raise ValueError(
                 f"fits[{position}] and fits[0] were fitted to different data: fit every member to "

@@ -12,6 +12,7 @@ from cpjax.fitting.results import Fit
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.models import engine
 from cpjax.models.diagnostics import Problem, find_problems, not_finite
+from cpjax.models.model import Model
 from cpjax.models.options import Init, Options, SparsityLike, check_init, check_options
 from cpjax.models.sample import Sample, Series
 from cpjax.runtime.threads import in_threads
@@ -108,7 +109,8 @@ class Fits:
             return [self[i] for i in range(len(self))[index]]
         if self.status[index] == Status.NOT_FINITE:
             raise ValueError(f"Replication {index}: {not_finite(self._options)}")
-        return Fit(self._data.sample(index), self._options, engine.member(self._estimate, index))
+        found = engine.member(self._estimate, index)
+        return Fit(Model.from_estimate(self._data.sample(index), self._options, found))
 
     def __repr__(self) -> str:
         return (
@@ -183,13 +185,13 @@ def fit_many(
             designs = [data.sample(i).design() for i in range(count)[first : first + size]]
             found += engine.estimate_batch(designs, options, inits[first : first + size], size)
     fits = Fits(data, options, engine.stack(found))
-    _warn_once_per_kind(fits)
+    _warn_once_per_kind(fits, data.first, options)
     return fits
 
 
-def _warn_once_per_kind(fits: Fits) -> None:
-    sample, options = fits._data.first, fits._options
-    problems = find_problems(fits._estimate, options, sample.time.size, len(sample.response_shape))
+def _warn_once_per_kind(fits: Fits, sample: Sample, options: Options) -> None:
+    order = len(sample.response_shape)
+    problems = find_problems(fits.coef, fits.status, options, sample.time.size, order)
     problems.append(
         Problem(ConvergenceWarning, fits.status == Status.NOT_FINITE, not_finite(options))
     )

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import functools
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
 
-import cpjax
+from cpjax import inference
 from cpjax.archive import FilePath
-from cpjax.checks import integer
-from cpjax.core import CP, Estimate, Status
+from cpjax.core import CP, Status
+from cpjax.fitting import storage
 from cpjax.fitting.summary import Report, summarize
-from cpjax.labelled.labels import Axis, Labels, counted, data_array
+from cpjax.inference import Bootstrap, Parameters, Whiteness
+from cpjax.inference.errors import weight_errors
+from cpjax.inference.impulses import Shock
+from cpjax.labelled.labels import Labels, counted
 from cpjax.labelled.lazy import xr
-from cpjax.models import algebra, engine
-from cpjax.models.diagnostics import Problem, find_problems, stationarity_problems
-from cpjax.models.options import Levels, Options
+from cpjax.models import algebra, components
+from cpjax.models.forms import Data, LikeY
+from cpjax.models.model import Model
+from cpjax.models.options import Levels
 from cpjax.models.sample import Sample
-
-if TYPE_CHECKING:
-    from cpjax.inference import Bootstrap, Parameters, Whiteness
 
 
 class Fit:
@@ -37,16 +37,19 @@ class Fit:
         loss_history: The loss at the start and after each sweep.
         sweeps: How many sweeps ran.
         status: How the solver ended.
+        sample: The training data, with their labels and scaling.
+        model: The plain record behind all of this, in model units and without labels.
     """
 
-    def __init__(self, sample: Sample, options: Options, found: Estimate) -> None:
-        self._sample, self._options, self._estimate = sample, options, found
-        self.coef: CP = found.coef
-        self.intercept: np.ndarray = np.asarray(found.intercept)
-        self.loss: float = float(found.loss)
-        self.sweeps: int = int(found.sweeps)
-        self.loss_history: np.ndarray = np.asarray(found.history)[: self.sweeps + 1]
-        self.status: Status = Status(int(found.status))
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.sample: Sample = model.sample
+        self.coef: CP = model.coef
+        self.intercept: np.ndarray = model.intercept
+        self.loss: float = model.loss
+        self.sweeps: int = len(model.loss_history) - 1
+        self.loss_history: np.ndarray = model.loss_history
+        self.status: Status = model.status
 
     @property
     def converged(self) -> bool:
@@ -56,32 +59,32 @@ class Fit:
     @property
     def rank(self) -> int:
         """The number of components."""
-        return self._options.rank
+        return self.model.options.rank
 
     @property
     def ridge(self) -> float:
         """The penalty on the squared weights."""
-        return self._options.ridge
+        return self.model.options.ridge
 
     @property
     def sparsity(self) -> Levels | None:
         """Each mode's sparsity level, or None for a dense fit."""
-        return self._options.sparsity
+        return self.model.options.sparsity
 
     @property
     def modes(self) -> tuple[str, ...]:
         """The names of the coefficient's modes: the response's, the predictor's, then any lag."""
-        return tuple(str(mode.name) for mode in self._sample.modes)
+        return self.sample.mode_names
 
     @property
     def loadings(self) -> dict[str, xr.DataArray]:
         """Each mode's unit loadings by its name, with the dimensions `(mode, "component")`."""
-        return self._label_factors(self.coef.factors)
+        return components.label_factors(self.model, self.coef.factors)
 
     @property
-    def factor_series(self) -> Any:
+    def factor_series(self) -> LikeY:
         """`X_t` contracted with each component's predictor loadings, shape `(T, R)`."""
-        sample = self._sample
+        sample = self.sample
         series = algebra.factor_series(self.coef, sample.design()[0])
         if sample.y.labels.container == "numpy":
             return series
@@ -89,16 +92,16 @@ class Fit:
         return Labels(sample.time, modes, sample.y.labels.container).wrap(series)
 
     @property
-    def fitted_values(self) -> Any:
+    def fitted_values(self) -> LikeY:
         """The predictions for the training rows, in the form of `Y`."""
-        return self._sample.responses(self._predict(self._sample.design()[0]), self._sample.time)
+        return self.sample.responses(self.model.predict(self.model.design()[0]), self.sample.time)
 
     @property
-    def residuals(self) -> Any:
+    def residuals(self) -> LikeY:
         """`Y` less the fitted values."""
-        return self._sample.deviations(self._residuals(), self._sample.time)
+        return self.sample.deviations(self.model.residuals(), self.sample.time)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Data) -> LikeY:
         """Predict the response for each row of `X`.
 
         Args:
@@ -109,8 +112,8 @@ class Fit:
         Returns:
             Predictions in the form of the training `Y`, at the times of `X`.
         """
-        rows, time = self._sample.predictors(X)
-        return self._sample.responses(self._predict(rows), time)
+        rows, time = self.sample.predictors(X)
+        return self.sample.responses(self.model.predict(rows), time)
 
     def interaction(self, mode_a: str | int, mode_b: str | int, component: int = 0) -> xr.DataArray:
         """The outer product of one component's loadings on two modes, as in the paper's heatmaps.
@@ -123,101 +126,64 @@ class Fit:
         Returns:
             A matrix of unit Frobenius norm: the weight is left out.
         """
-        a, b, component = self._interaction_indices(mode_a, mode_b, component)
-        values = np.outer(self.coef.factors[a][:, component], self.coef.factors[b][:, component])
-        axes = self._axes()
-        return data_array(values, [axes[a], axes[b]]).assign_coords(component=component)
+        return components.interaction(self.model, mode_a, mode_b, component)
 
     def standard_errors(self, *, robust: bool = False) -> Parameters:
         """`.weights` and `.factors`, shaped like `coef`'s. See `inference.standard_errors`."""
-        return cpjax.inference.standard_errors(self, robust=robust)
+        return inference.standard_errors(self, robust=robust)
 
-    def confidence_intervals(self, **options: Any) -> tuple[Parameters, Parameters]:
+    def confidence_intervals(
+        self, *, level: float = 0.95, robust: bool = False
+    ) -> tuple[Parameters, Parameters]:
         """Limits for the weights and loadings. See `inference.confidence_intervals`."""
-        return cpjax.inference.confidence_intervals(self, **options)
+        return inference.confidence_intervals(self, level=level, robust=robust)
 
     def interaction_interval(
-        self, mode_a: str | int, mode_b: str | int, component: int = 0, **options: Any
+        self,
+        mode_a: str | int,
+        mode_b: str | int,
+        component: int = 0,
+        *,
+        level: float = 0.95,
+        robust: bool = False,
     ) -> xr.Dataset:
         """`interaction` with its uncertainty. See `inference.interaction_interval`."""
-        return cpjax.inference.interaction_interval(self, mode_a, mode_b, component, **options)
+        return inference.interaction_interval(
+            self, mode_a, mode_b, component, level=level, robust=robust
+        )
 
-    def bootstrap(self, draws: int = 200, **options: Any) -> Bootstrap:
+    def bootstrap(self, draws: int = 200, *, method: str = "residual", seed: int = 0) -> Bootstrap:
         """Refits to resampled data. See `inference.bootstrap`."""
-        return cpjax.inference.bootstrap(self, draws, **options)
+        return inference.bootstrap(self, draws, method=method, seed=seed)
 
-    def noise_covariance(self, form: str = "diagonal") -> Any:
+    def noise_covariance(self, form: str = "diagonal") -> np.ndarray | tuple[np.ndarray, ...]:
         """An estimate of the noise's covariance. See `inference.noise_covariance`."""
-        return cpjax.inference.noise_covariance(self, form)
+        return inference.noise_covariance(self, form)
 
-    def whiteness_test(self, lags: int = 3, **options: Any) -> Whiteness:
+    def whiteness_test(
+        self, lags: int = 3, *, draws: int = 199, method: str = "permutation", seed: int = 0
+    ) -> Whiteness:
         """A test for autocorrelated noise. See `inference.whiteness_test`."""
-        return cpjax.inference.whiteness_test(self, lags, **options)
+        return inference.whiteness_test(self, lags, draws=draws, method=method, seed=seed)
 
     def summary(self) -> str:
         """A report of the model, its fit, its weights with their errors, and any warnings."""
-        from cpjax.inference.errors import weight_errors
 
-        errors, note = weight_errors(self)
-        return Report(f"{summarize(self, errors)}\n\n{textwrap.fill(note, 88)}".rstrip())
+        errors, note = weight_errors(self.model)
+        return Report(f"{summarize(self.model, errors)}\n\n{textwrap.fill(note, 88)}".rstrip())
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its labels, scaling and training data, to a file for `load`."""
-        from cpjax.fitting.storage import save
-
-        save(path, self)
+        storage.write_models(path, [self.model], average=False)
 
     def __repr__(self) -> str:
-        lags = f", lags={self._sample.lags}" if self._sample.lags else ""
+        lags = f", lags={self.sample.lags}" if self.sample.lags else ""
         sparsity = f", sparsity={self.sparsity}" if self.sparsity else ""
         ridge = f", ridge={self.ridge:g}" if self.ridge else ""
         return (
             f"{type(self).__name__}(shape={self.coef.shape}, rank={self.rank}{lags}{sparsity}"
             f"{ridge}, loss={self.loss:.6g}, converged={self.converged})"
         )
-
-    def _predict(self, X: np.ndarray) -> np.ndarray:
-        """Predictions from predictors, both in model units."""
-        return algebra.predict(self.coef, X) + self.intercept
-
-    def _residuals(self) -> np.ndarray:
-        """The residuals in model units."""
-        X, Y = self._sample.design()
-        return Y - self._predict(X)
-
-    def _problems(self) -> list[Problem]:
-        order = len(self._sample.response_shape)
-        return find_problems(self._estimate, self._options, self._sample.time.size, order)
-
-    def _axes(self) -> list[Axis]:
-        """The coefficient's modes, with lags counted from 1."""
-        axes = list(self._sample.modes)
-        if self._sample.lags > 1:
-            axes[-1] = counted(str(axes[-1].name), axes[-1].size, first=1)
-        return axes
-
-    def _label_factors(self, factors: tuple[np.ndarray, ...]) -> dict[str, xr.DataArray]:
-        """Arrays shaped like the coefficient's factors, labelled like `loadings`."""
-        components = counted("component", self.rank)
-        pairs = zip(self._axes(), factors, strict=True)
-        return {str(axis.name): data_array(f.copy(), [axis, components]) for axis, f in pairs}
-
-    def _interaction_indices(self, mode_a: Any, mode_b: Any, component: Any) -> tuple[int, ...]:
-        """The arguments of `interaction` as checked positions."""
-        a, b = self._mode_index(mode_a, "mode_a"), self._mode_index(mode_b, "mode_b")
-        if a == b:
-            raise ValueError(f"mode_a and mode_b are both {self.modes[a]!r}: pass two modes.")
-        if integer(component, "component", 0) >= self.rank:
-            raise ValueError(f"component is {component}: pass 0 to {self.rank - 1}.")
-        return a, b, int(component)
-
-    def _mode_index(self, mode: Any, name: str) -> int:
-        modes = self.modes
-        if isinstance(mode, str) and mode in modes:
-            return modes.index(mode)
-        if isinstance(mode, int | np.integer) and -len(modes) <= mode < len(modes):
-            return int(mode) % len(modes)
-        raise ValueError(f"{name} is {mode!r}: pass one of {list(modes)}, or its position.")
 
 
 class TARFit(Fit):
@@ -229,14 +195,14 @@ class TARFit(Fit):
     @property
     def lags(self) -> int:
         """The number of lags."""
-        return self._sample.lags
+        return self.sample.lags
 
-    @functools.cached_property
+    @property
     def spectral_radius(self) -> float:
         """The spectral radius of the companion matrix. Below 1, the model is stationary."""
-        return engine.spectral_radius(self.coef)
+        return self.model.operator.spectral_radius
 
-    def forecast(self, steps: int = 1, *, history: Any = None) -> Any:
+    def forecast(self, steps: int = 1, *, history: Data | None = None) -> LikeY:
         """Forecast each of the next `steps` periods.
 
         Args:
@@ -246,36 +212,56 @@ class TARFit(Fit):
         Returns:
             `steps` rows in the form of the training `Y`, at the times that follow it.
         """
-        return self._sample.forecast(self._predict, steps, history)
+        return self.sample.forecast(self.model.predict, steps, history)
 
     def forecast_interval(
-        self, steps: int = 1, level: float = 0.95, **options: Any
-    ) -> tuple[Any, Any]:
+        self,
+        steps: int = 1,
+        level: float = 0.95,
+        *,
+        history: Data | None = None,
+        noise: str = "full",
+    ) -> tuple[LikeY, LikeY]:
         """The lower and the upper limits of `forecast`. See `inference.forecast_interval`."""
-        return cpjax.inference.forecast_interval(self, steps, level, **options)
+        return inference.forecast_interval(self, steps, level, history=history, noise=noise)
 
-    def forecast_covariance(self, steps: int = 1, **options: Any) -> np.ndarray:
+    def forecast_covariance(self, steps: int = 1, *, noise: str = "full") -> np.ndarray:
         """The forecast errors' dense covariances. See `inference.forecast_covariance`."""
-        return cpjax.inference.forecast_covariance(self, steps, **options)
+        return inference.forecast_covariance(self, steps, noise=noise)
 
-    def simulate_paths(self, steps: int, paths: int = 100, **options: Any) -> xr.DataArray:
+    def simulate_paths(
+        self,
+        steps: int,
+        paths: int = 100,
+        *,
+        seed: int = 0,
+        history: Data | None = None,
+        noise: str = "full",
+    ) -> xr.DataArray:
         """Possible futures. See `inference.simulate_paths`."""
-        return cpjax.inference.simulate_paths(self, steps, paths, **options)
+        return inference.simulate_paths(self, steps, paths, seed=seed, history=history, noise=noise)
 
-    def impulse_response(self, shock: Any, steps: int = 10, **options: Any) -> xr.DataArray:
+    def impulse_response(
+        self, shock: Shock, steps: int = 10, *, generalized: bool = False, noise: str = "full"
+    ) -> xr.DataArray:
         """The response to a shock in a cell or a pattern. See `inference.impulse_response`."""
-        return cpjax.inference.impulse_response(self, shock, steps, **options)
+        return inference.impulse_response(self, shock, steps, generalized=generalized, noise=noise)
 
     def variance_decomposition(
-        self, by: str | int, steps: int = 10, **options: Any
+        self,
+        by: str | int,
+        steps: int = 10,
+        *,
+        keep: Sequence[str | int] | None = None,
+        noise: str = "modewise",
+        normalize: bool = True,
     ) -> xr.DataArray:
         """Forecast-error variance by a mode's labels. See `inference.variance_decomposition`."""
-        return cpjax.inference.variance_decomposition(self, by, steps, **options)
+        return inference.variance_decomposition(
+            self, by, steps, keep=keep, noise=noise, normalize=normalize
+        )
 
-    def _problems(self) -> list[Problem]:
-        return super()._problems() + stationarity_problems(self.spectral_radius)
 
-
-def result(sample: Sample, options: Options, found: Estimate) -> Fit:
-    """The model of the right class."""
-    return (TARFit if sample.lags else Fit)(sample, options, found)
+def result(model: Model) -> Fit:
+    """The fit of the right class."""
+    return (TARFit if model.sample.lags else Fit)(model)

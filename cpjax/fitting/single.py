@@ -7,6 +7,7 @@ from cpjax.core import Status
 from cpjax.fitting.results import Fit, TARFit, result
 from cpjax.models import engine
 from cpjax.models.diagnostics import not_finite
+from cpjax.models.model import Model
 from cpjax.models.options import Init, Options, SparsityLike, check_init, check_options
 from cpjax.models.sample import Sample
 
@@ -136,7 +137,7 @@ def fit_sample(sample: Sample, options: Options, init: Init = None) -> Any:
     found = engine.estimate(*sample.design(), options, check_init(init, sample.modes, options.rank))
     if found.status == Status.NOT_FINITE:
         raise ValueError(not_finite(options))
-    model = result(sample, options, found)
-    for problem in model._problems():
+    model = Model.from_estimate(sample, options, found)
+    for problem in model.problems:
         warn(problem.category, problem.message)
-    return model
+    return result(model)

@@ -5,58 +5,46 @@ and one record per member in `fits`. Its arrays are `X`, `Y` and each member's `
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cpjax.archive import FilePath, damaged, read_archive, write_archive
 from cpjax.core import CP, Estimate
-from cpjax.fitting.average import Average
-from cpjax.fitting.results import Fit, result
 from cpjax.labelled.encoding import decode_labels, encode_labels
 from cpjax.labelled.scaling import Scaling
+from cpjax.models.model import Model
 from cpjax.models.options import Options, check_init, check_options
 from cpjax.models.sample import Sample, Series
 
 _KIND, _VERSION = "model", 1
 
 
-def save(path: FilePath, model: Fit | Average) -> None:
-    """Write `model` to exactly `path`."""
-    fits = model.fits if isinstance(model, Average) else (model,)
-    data = _data(fits[0]._sample)
+def write_models(path: FilePath, models: Sequence[Model], *, average: bool) -> None:
+    """Write models of one data set to exactly `path`."""
+    data = _data(models[0].sample)
     arrays = {name: series.values for name, series in data.items()}
-    for position, fit in enumerate(fits):
-        arrays |= {f"{position}/{name}": array for name, array in _arrays(fit).items()}
+    for position, model in enumerate(models):
+        arrays |= {f"{position}/{name}": array for name, array in _arrays(model).items()}
     header = {
-        "average": isinstance(model, Average),
+        "average": average,
         "labels": {name: encode_labels(series.labels) for name, series in data.items()},
-        "fits": [_record(fit) for fit in fits],
+        "fits": [_record(model) for model in models],
     }
     write_archive(path, header, arrays, kind=_KIND, version=_VERSION)
 
 
-def load(path: FilePath) -> Any:
-    """Read a model that `save` wrote. The file holds no code, and none is run.
-
-    Args:
-        path: The file.
-
-    Returns:
-        A `Fit`, a `TARFit` or an `Average`, as it was saved.
-
-    Raises:
-        FileNotFoundError: If there is no such file.
-        ValueError: If the file is damaged, is no model, or is from a newer cpjax.
-    """
+def read_models(path: FilePath) -> tuple[list[Model], bool]:
+    """The models in a file, and whether they are an average."""
     header, arrays = read_archive(path, kind=_KIND, version=_VERSION)
     try:
         data = {name: _series(arrays[name], labels) for name, labels in header["labels"].items()}
-        fits = tuple(
-            _fit(record, data, {name: arrays[key] for name, key in _keys(arrays, position)})
+        models = [
+            _model(record, data, {name: arrays[key] for name, key in _keys(arrays, position)})
             for position, record in enumerate(header["fits"])
-        )
-        return Average(fits) if header["average"] else fits[0]
+        ]
+        return models, bool(header["average"])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, _KIND, error) from error
 
@@ -65,21 +53,25 @@ def _data(sample: Sample) -> dict[str, Series]:
     return {"Y": sample.y} if sample.lags else {"X": sample.x, "Y": sample.y}
 
 
-def _record(fit: Fit) -> dict[str, Any]:
+def _record(model: Model) -> dict[str, Any]:
     return {
-        "lags": fit._sample.lags,
-        "standardized": fit._sample.standardized,
-        "options": dataclasses.asdict(fit._options),
-        "status": int(fit.status),
-        "loss": fit.loss,
+        "lags": model.sample.lags,
+        "standardized": model.sample.standardized,
+        "options": dataclasses.asdict(model.options),
+        "status": int(model.status),
+        "loss": model.loss,
     }
 
 
-def _arrays(fit: Fit) -> dict[str, np.ndarray]:
-    arrays = {"weights": fit.coef.weights, "intercept": fit.intercept, "history": fit.loss_history}
-    arrays |= {f"factor{mode}": factor for mode, factor in enumerate(fit.coef.factors)}
-    if fit._sample.standardized:
-        for name, series in _data(fit._sample).items():
+def _arrays(model: Model) -> dict[str, np.ndarray]:
+    arrays = {
+        "weights": model.coef.weights,
+        "intercept": model.intercept,
+        "history": model.loss_history,
+    }
+    arrays |= {f"factor{mode}": factor for mode, factor in enumerate(model.coef.factors)}
+    if model.sample.standardized:
+        for name, series in _data(model.sample).items():
             arrays[f"{name}_mean"], arrays[f"{name}_scale"] = series.scaling
     return arrays
 
@@ -97,7 +89,7 @@ def _series(values: np.ndarray, record: dict[str, Any]) -> Series:
     return Series(values, labels)
 
 
-def _fit(record: dict[str, Any], data: dict[str, Series], arrays: dict[str, Any]) -> Fit:
+def _model(record: dict[str, Any], data: dict[str, Series], arrays: dict[str, Any]) -> Model:
     if record["standardized"]:
         data = {
             name: Series(
@@ -115,4 +107,4 @@ def _fit(record: dict[str, Any], data: dict[str, Series], arrays: dict[str, Any]
     history, intercept = arrays["history"], arrays["intercept"].reshape(sample.response_shape)
     sweeps: Any = len(history) - 1
     found = Estimate(coef, intercept, record["loss"], history, sweeps, record["status"])
-    return result(sample, options, found)
+    return Model.from_estimate(sample, options, found)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cpjax.core import Status
 from cpjax.labelled.labels import Axis
-from cpjax.models.diagnostics import free_parameters
-
-if TYPE_CHECKING:
-    from cpjax.fitting.results import Fit
+from cpjax.models.model import Model
 
 _WIDTH = 88
 
@@ -24,52 +21,54 @@ class Report(str):
         return str(self)
 
 
-def summarize(fit: Fit, weight_errors: np.ndarray | None = None) -> str:
+def summarize(model: Model, weight_errors: np.ndarray | None = None) -> str:
     """The facts, one line per component, and any warnings."""
-    title = "CP tensor autoregression" if fit._sample.lags else "CP tensor regression"
-    lines = [title, "=" * len(title), *_table(_facts(fit), "<<"), ""]
-    lines += _components(fit, weight_errors)
-    for problem in fit._problems():
+    title = "CP tensor autoregression" if model.sample.lags else "CP tensor regression"
+    lines = [title, "=" * len(title), *_table(_facts(model), "<<"), ""]
+    lines += _components(model, weight_errors)
+    for problem in model.problems:
         lines += ["", *textwrap.wrap(f"Warning: {problem.message}", _WIDTH)]
     return Report("\n".join(lines))
 
 
-def _facts(fit: Fit) -> list[tuple[str, str]]:
-    sample, options = fit._sample, fit._options
+def _facts(model: Model) -> list[tuple[str, str]]:
+    sample, options = model.sample, model.options
     order, time = len(sample.response_shape), sample.time
     span = "" if time.index is None else ", {} to {}".format(*time.index[[0, -1]].astype(str))
     Y = sample.design()[1]
     total = np.sum((Y - Y.mean(axis=0)) ** 2 if options.intercept else Y**2)
-    explained = f"{1 - np.sum(fit._residuals() ** 2) / total:.4f}" if total > 0 else "undefined"
-    ending = "converged" if fit.converged else "not converged"
+    explained = f"{1 - np.sum(model.residuals() ** 2) / total:.4f}" if total > 0 else "undefined"
+    ending = "converged" if model.status == Status.CONVERGED else "not converged"
+    sweeps = len(model.loss_history) - 1
     facts = [
         ("Response", _shape(sample.modes[:order])),
         ("Predictor", _shape(sample.modes[order:])),
         ("Observations", f"{time.size}{span}"),
-        ("Rank", str(fit.rank)),
-        ("Sparsity", str(fit.sparsity or "dense")),
-        ("Ridge", f"{fit.ridge:g}"),
+        ("Rank", str(model.coef.rank)),
+        ("Sparsity", str(options.sparsity or "dense")),
+        ("Ridge", f"{options.ridge:g}"),
         ("Intercept", "yes" if options.intercept else "no"),
         ("Standardised", "yes" if sample.standardized else "no"),
-        ("Free parameters", str(free_parameters(fit.coef.shape, fit.rank, fit.sparsity))),
-        ("Loss", f"{fit.loss:.6g}, {ending} after {fit.sweeps} sweeps in {options.dtype}"),
+        ("Free parameters", str(model.parameter_count)),
+        ("Loss", f"{model.loss:.6g}, {ending} after {sweeps} sweeps in {options.dtype}"),
         ("R-squared", explained),
     ]
-    if (radius := getattr(fit, "spectral_radius", None)) is not None:
+    if sample.lags:
+        radius = model.operator.spectral_radius
         facts += [("Lags", str(sample.lags)), ("Spectral radius", f"{radius:.4f}")]
     return facts
 
 
-def _components(fit: Fit, weight_errors: np.ndarray | None) -> list[str]:
+def _components(model: Model, weight_errors: np.ndarray | None) -> list[str]:
     columns = [
-        ["Component", *map(str, range(fit.rank))],
-        ["Weight", *(f"{weight:.5g}" for weight in fit.coef.weights)],
+        ["Component", *map(str, range(model.coef.rank))],
+        ["Weight", *(f"{weight:.5g}" for weight in model.coef.weights)],
     ]
     if weight_errors is not None:
         columns.append(["Std. error", *(f"{error:.3g}" for error in weight_errors)])
     peaks = [
         [str(i if axis.index is None else axis.index[i]) for i in np.abs(factor).argmax(axis=0)]
-        for axis, factor in zip(fit._axes(), fit.coef.factors, strict=True)
+        for axis, factor in zip(model.sample.axes, model.coef.factors, strict=True)
     ]
     columns.append(["Largest loading in each mode", *map(", ".join, zip(*peaks, strict=True))])
     return _table(list(zip(*columns, strict=True)), ">" * (len(columns) - 1) + "<")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cpjax.checks import DegeneracyWarning, IdentificationWarning, StationarityWarning, non_negative
-from cpjax.fitting.results import Fit
+from cpjax.models.model import Model
 
 
 def double_precision() -> AbstractContextManager[Any]:
@@ -34,39 +34,37 @@ def choice(value: Any, name: str, allowed: tuple[str, ...]) -> None:
         raise ValueError(f"{name} is {value!r}: pass one of {list(allowed)}.")
 
 
-def require_sound(fit: Fit) -> None:
+def require_sound(model: Model) -> None:
     """Refuse a fit whose coefficient is not identified, or not stationary."""
-    if not isinstance(fit, Fit):
-        raise ValueError(f"fit is a {type(fit).__name__}: pass the result of fit or fit_tar.")
-    _refuse(fit, IdentificationWarning, StationarityWarning)
+    _refuse(model, IdentificationWarning, StationarityWarning)
 
 
-def require_dynamics(fit: Fit) -> None:
+def require_dynamics(model: Model) -> None:
     """Refuse anything but a sound autoregression."""
-    require_sound(fit)
-    if not fit._sample.lags:
+    require_sound(model)
+    if not model.sample.lags:
         raise ValueError("fit is a regression, which has no dynamics: pass the result of fit_tar.")
 
 
-def require_components(fit: Fit) -> None:
+def require_components(model: Model) -> None:
     """Refuse a fit whose weights and loadings are plainly not identified."""
-    require_sound(fit)
-    weights = fit.coef.weights
+    require_sound(model)
+    weights = model.coef.weights
     if np.any(dead := weights <= weights.max() * np.finfo(weights.dtype).eps ** 0.75):
         raise ValueError(
             f"The fit is not identified: component {dead.argmax()} has no weight. Lower the rank."
         )
-    levels = fit.sparsity or fit.coef.shape
-    dense = all(s in (None, dim) for s, dim in zip(levels, fit.coef.shape, strict=True))
-    if fit.rank > 1 and dense and sum(dim > 1 for dim in fit.coef.shape) <= 2:
+    levels = model.options.sparsity or model.coef.shape
+    dense = all(s in (None, dim) for s, dim in zip(levels, model.coef.shape, strict=True))
+    if model.coef.rank > 1 and dense and sum(dim > 1 for dim in model.coef.shape) <= 2:
         raise ValueError(
             "The loadings are not identified: the coefficient is a matrix, whose components can "
             "be rotated into each other. Use rank 1, sparsity, or a further mode such as lags."
         )
-    _refuse(fit, DegeneracyWarning)
+    _refuse(model, DegeneracyWarning)
 
 
-def _refuse(fit: Fit, *categories: type[Warning]) -> None:
-    for problem in fit._problems():
+def _refuse(model: Model, *categories: type[Warning]) -> None:
+    for problem in model.problems:
         if problem.category in categories:
             raise ValueError(problem.message)

@@ -14,10 +14,11 @@ from cpjax.checks import flag
 from cpjax.core import CP, sandwich
 from cpjax.core.cp import gram, normalize
 from cpjax.core.precision import full_precision
-from cpjax.fitting.results import Fit
 from cpjax.inference.checks import critical_value, double_precision, require_components
 from cpjax.labelled.lazy import xr
+from cpjax.models.components import interaction, interaction_indices, label_factors
 from cpjax.models.engine import padded_length
+from cpjax.models.model import Fitted, Model, model_of
 
 CHEAP_COORDINATES = 1000
 
@@ -36,7 +37,7 @@ class Parameters(NamedTuple):
     loadings: dict[str, xr.DataArray]
 
 
-def standard_errors(fit: Fit, *, robust: bool = False) -> Parameters:
+def standard_errors(fit: Fitted | Model, *, robust: bool = False) -> Parameters:
     """The first-order standard errors of the weights and the unit loadings.
 
     The noise may be correlated across series in any way, but not over time. The errors take the
@@ -50,23 +51,25 @@ def standard_errors(fit: Fit, *, robust: bool = False) -> Parameters:
     Raises:
         ValueError: If the fit is not identified, or not stationary.
     """
-    deviations = _deviations(component_covariances(fit, robust))
-    weights, *factors = np.split(deviations.T, _starts(fit.coef))
-    return parameters(fit, CP(weights[0], tuple(factors)))
+    model = model_of(fit)
+    deviations = _deviations(component_covariances(model, robust))
+    weights, *factors = np.split(deviations.T, _starts(model.coef))
+    return parameters(model, CP(weights[0], tuple(factors)))
 
 
 def confidence_intervals(
-    fit: Fit, *, level: float = 0.95, robust: bool = False
+    fit: Fitted | Model, *, level: float = 0.95, robust: bool = False
 ) -> tuple[Parameters, Parameters]:
     """The lower and the upper limits of normal intervals, from `standard_errors`."""
-    width, errors = critical_value(level), CP(*standard_errors(fit, robust=robust)[:2])
-    lower = jax.tree.map(lambda value, error: value - width * error, fit.coef, errors)
-    upper = jax.tree.map(lambda value, error: value + width * error, fit.coef, errors)
-    return parameters(fit, lower), parameters(fit, upper)
+    model = model_of(fit)
+    width, errors = critical_value(level), CP(*standard_errors(model, robust=robust)[:2])
+    lower = jax.tree.map(lambda value, error: value - width * error, model.coef, errors)
+    upper = jax.tree.map(lambda value, error: value + width * error, model.coef, errors)
+    return parameters(model, lower), parameters(model, upper)
 
 
 def interaction_interval(
-    fit: Fit,
+    fit: Fitted | Model,
     mode_a: str | int,
     mode_b: str | int,
     component: int = 0,
@@ -83,43 +86,44 @@ def interaction_interval(
     Raises:
         ValueError: As `standard_errors` does.
     """
-    width, covariances = critical_value(level), component_covariances(fit, robust)
-    a, b, component = fit._interaction_indices(mode_a, mode_b, component)
-    cov, starts = covariances[component], _starts(fit.coef)
-    rows, columns = (slice(starts[d], starts[d] + fit.coef.shape[d]) for d in (a, b))
-    left, right = (fit.coef.factors[d][:, component] for d in (a, b))
+    model = model_of(fit)
+    width, covariances = critical_value(level), component_covariances(model, robust)
+    a, b, component = interaction_indices(model, mode_a, mode_b, component)
+    cov, starts = covariances[component], _starts(model.coef)
+    rows, columns = (slice(starts[d], starts[d] + model.coef.shape[d]) for d in (a, b))
+    left, right = (model.coef.factors[d][:, component] for d in (a, b))
     variance = (
         np.outer(np.diag(cov)[rows], right**2)
         + np.outer(left**2, np.diag(cov)[columns])
         + 2 * np.outer(left, right) * cov[rows, columns]
     )
-    estimate, error = fit.interaction(a, b, component), np.sqrt(np.maximum(variance, 0))
+    estimate, error = interaction(model, a, b, component), np.sqrt(np.maximum(variance, 0))
     return interval_table(
         estimate, error, estimate - width * error, estimate + width * error, level
     )
 
 
-def weight_errors(fit: Fit) -> tuple[np.ndarray | None, str]:
+def weight_errors(model: Model) -> tuple[np.ndarray | None, str]:
     """For a summary: the weights' standard errors, and what they assume or why there are none."""
     try:
-        require_components(fit)
-        if sandwich.coordinates(fit.coef) > CHEAP_COORDINATES:
-            cure = "standard_errors()" if _fits_in_memory(fit) else "bootstrap()"
+        require_components(model)
+        if sandwich.coordinates(model.coef) > CHEAP_COORDINATES:
+            cure = "standard_errors()" if _fits_in_memory(model) else "bootstrap()"
             return None, f"No standard errors here, as the model is large: call {cure}."
-        errors = _deviations(component_covariances(fit, False))[:, 0]
+        errors = _deviations(component_covariances(model, False))[:, 0]
     except ValueError as reason:
-        warned = any(problem.message == str(reason) for problem in fit._problems())
+        warned = any(problem.message == str(reason) for problem in model.problems)
         return None, f"No standard errors. {'See the warning above.' if warned else reason}"
     notes = [
-        "Standard errors take the loadings' support as known." if fit.sparsity else "",
-        "Standard errors leave out the ridge's bias." if fit.ridge else "",
+        "Standard errors take the loadings' support as known." if model.options.sparsity else "",
+        "Standard errors leave out the ridge's bias." if model.options.ridge else "",
     ]
     return errors, " ".join(notes).strip()
 
 
-def parameters(fit: Fit, values: CP) -> Parameters:
+def parameters(model: Model, values: CP) -> Parameters:
     """`values`, with the fit's labels."""
-    return Parameters(values.weights, values.factors, fit._label_factors(values.factors))
+    return Parameters(values.weights, values.factors, label_factors(model, values.factors))
 
 
 def interval_table(
@@ -132,24 +136,29 @@ def interval_table(
     return xr.Dataset({"estimate": estimate, **labelled}, attrs={"level": level})
 
 
-def component_covariances(fit: Fit, robust: bool) -> np.ndarray:
+def component_covariances(model: Model, robust: bool) -> np.ndarray:
     """For each component, the covariance of its weight and its loadings, in that order."""
-    require_components(fit)
-    if not _fits_in_memory(fit):
+    require_components(model)
+    if not _fits_in_memory(model):
         raise ValueError(
-            f"The fit has {sandwich.coordinates(fit.coef)} weights and loadings, above the limit "
+            f"The fit has {sandwich.coordinates(model.coef)} weights and loadings, above the limit "
             f"of {sandwich.MAX_COORDINATES} for standard errors: use its bootstrap()."
         )
-    X, residuals, intercept = fit._sample.design()[0], fit._residuals(), fit._options.intercept
+    X, residuals, intercept = model.design()[0], model.residuals(), model.options.intercept
     if intercept:
         X = X - X[0]  # This leaves a constant series exactly zero.
         X -= X.mean(axis=0)
     spare = padded_length(len(X)) - len(X)
     data = [np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for x in (X, residuals)]
-    coef = jax.tree.map(lambda part: np.asarray(part, np.float64), fit.coef)
+    coef = jax.tree.map(lambda part: np.asarray(part, np.float64), model.coef)
     with double_precision():
         found = _covariances(
-            coef, *data, float(len(X) - intercept), fit.sparsity, fit.ridge, flag(robust, "robust")
+            coef,
+            *data,
+            float(len(X) - intercept),
+            model.options.sparsity,
+            model.options.ridge,
+            flag(robust, "robust"),
         )
         blocks, informative, distinct = jax.device_get(found)
     if not informative:
@@ -195,8 +204,8 @@ def _covariances(
     return blocks * units[:, :, None] * units[:, None], parts.informative, parts.distinct
 
 
-def _fits_in_memory(fit: Fit) -> bool:
-    return sandwich.coordinates(fit.coef) <= sandwich.MAX_COORDINATES
+def _fits_in_memory(model: Model) -> bool:
+    return sandwich.coordinates(model.coef) <= sandwich.MAX_COORDINATES
 
 
 def _deviations(covariances: np.ndarray) -> np.ndarray:

@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 
 from cpjax.checks import integer
-from cpjax.fitting.results import TARFit
 from cpjax.inference.checks import critical_value, require_dynamics
-from cpjax.inference.dynamics import Dynamics
+from cpjax.inference.dynamics import error_variances, signal_covariances
 from cpjax.inference.noise import estimate_noise, flat
 from cpjax.labelled.labels import Axis, counted, data_array
 from cpjax.labelled.lazy import xr
+from cpjax.models.model import Fitted, Model, model_of
 from cpjax.models.sample import Sample
 
 
 def forecast_interval(
-    fit: TARFit, steps: int = 1, level: float = 0.95, *, history: Any = None, noise: str = "full"
+    fit: Fitted | Model,
+    steps: int = 1,
+    level: float = 0.95,
+    *,
+    history: Any = None,
+    noise: str = "full",
 ) -> tuple[Any, Any]:
     """Normal intervals for each series in each of the next `steps` periods.
 
@@ -37,28 +42,30 @@ def forecast_interval(
     Raises:
         ValueError: If the fit is not identified, or not stationary.
     """
-    require_dynamics(fit)
-    width, (centre, time) = critical_value(level), point_forecast(fit, steps, history)
-    margin = width * np.sqrt(Dynamics(fit.coef).error_variances(estimate_noise(fit, noise), steps))
-    responses = fit._sample.responses
+    model = model_of(fit)
+    require_dynamics(model)
+    width, (centre, time) = critical_value(level), point_forecast(model, steps, history)
+    margin = width * np.sqrt(error_variances(model.operator, estimate_noise(model, noise), steps))
+    responses = model.sample.responses
     return responses(centre - margin, time), responses(centre + margin, time)
 
 
-def forecast_covariance(fit: TARFit, steps: int = 1, *, noise: str = "full") -> np.ndarray:
+def forecast_covariance(fit: Fitted | Model, steps: int = 1, *, noise: str = "full") -> np.ndarray:
     """The dense covariances of the forecast errors, `(steps, p_y, p_y)`, in the units of `Y`.
 
     Series are in row-major order, and `noise` is a form of `noise_covariance`.
     """
-    require_dynamics(fit)
-    dynamics, estimate = Dynamics(fit.coef), estimate_noise(fit, noise)
-    added = dynamics.signal_covariances(estimate, integer(steps, "steps"))
-    one_step = flat(estimate.times(np.eye(len(dynamics.A)).reshape(-1, *dynamics.shape)))
-    scale = np.ravel(fit._sample.y.scaling.scale)
-    return (one_step + dynamics.A @ added @ dynamics.A.T) * np.outer(scale, scale)
+    model = model_of(fit)
+    require_dynamics(model)
+    operator, estimate = model.operator, estimate_noise(model, noise)
+    added = signal_covariances(operator, estimate, integer(steps, "steps"))
+    one_step = flat(estimate.times(np.eye(len(operator.A)).reshape(-1, *operator.shape)))
+    scale = np.ravel(model.sample.y.scaling.scale)
+    return (one_step + operator.A @ added @ operator.A.T) * np.outer(scale, scale)
 
 
 def simulate_paths(
-    fit: TARFit,
+    fit: Fitted | Model,
     steps: int,
     paths: int = 100,
     *,
@@ -79,20 +86,21 @@ def simulate_paths(
     Returns:
         An array over `path`, time and the modes, in the units of `Y`.
     """
-    require_dynamics(fit)
-    (centre, time), sample = point_forecast(fit, steps, history), fit._sample
+    model = model_of(fit)
+    require_dynamics(model)
+    (centre, time), sample = point_forecast(model, steps, history), model.sample
     rng, paths = np.random.default_rng(integer(seed, "seed", 0)), integer(paths, "paths")
-    shocks = estimate_noise(fit, noise).draw(rng, paths * steps).reshape(paths, *centre.shape)
-    values = centre + Dynamics(fit.coef).spread(shocks.swapaxes(0, 1)).swapaxes(0, 1)
+    shocks = estimate_noise(model, noise).draw(rng, paths * steps).reshape(paths, *centre.shape)
+    values = centre + model.operator.spread(shocks.swapaxes(0, 1)).swapaxes(0, 1)
     time = time.renamed(time.name or sample.y.labels.time.name or "time")
     return labelled(sample, sample.y.scaling.undo(values), counted("path", paths), time)
 
 
-def point_forecast(fit: TARFit, steps: int, history: Any) -> tuple[np.ndarray, Axis]:
+def point_forecast(model: Model, steps: int, history: Any) -> tuple[np.ndarray, Axis]:
     """The forecasts in model units, and their times."""
-    recent, time = fit._sample.origin(steps, history)
-    drift = np.broadcast_to(fit.intercept, (time.size, *recent.shape[1:]))
-    return Dynamics(fit.coef).continued(recent, drift), time
+    recent, time = model.sample.origin(steps, history)
+    drift = np.broadcast_to(model.intercept, (time.size, *recent.shape[1:]))
+    return model.operator.continued(recent, drift), time
 
 
 def labelled(sample: Sample, values: np.ndarray, *leading: Axis) -> xr.DataArray:

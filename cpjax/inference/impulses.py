@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cpjax.checks import flag, integer
 from cpjax.core import CP
-from cpjax.fitting.results import TARFit
 from cpjax.inference.checks import require_dynamics
-from cpjax.inference.dynamics import Dynamics
+from cpjax.inference.dynamics import error_variances
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.noise import estimate_noise
 from cpjax.labelled.inputs import read_like
 from cpjax.labelled.labels import Axis, counted, data_array
 from cpjax.labelled.lazy import pd, xr
+from cpjax.models.components import mode_index
+from cpjax.models.forms import Data
+from cpjax.models.model import Fitted, Model, model_of
+from cpjax.models.operator import LagOperator
+
+Shock = int | tuple[int, ...] | Mapping[str, Hashable] | Data
 
 
 def impulse_response(
-    fit: TARFit, shock: Any, steps: int = 10, *, generalized: bool = False, noise: str = "full"
+    fit: Fitted | Model,
+    shock: Shock,
+    steps: int = 10,
+    *,
+    generalized: bool = False,
+    noise: str = "full",
 ) -> xr.DataArray:
     """How every series responds to one shock, at the horizons 0 to `steps`.
 
@@ -41,13 +51,14 @@ def impulse_response(
     Raises:
         ValueError: If the fit is not identified, or not stationary.
     """
-    impact = impact_of(fit, shock, generalized, noise)
-    values = responses_to(fit, fit.coef, impact, steps)
-    return labelled(fit._sample, values, counted("horizon", len(values)))
+    model = model_of(fit)
+    impact = impact_of(model, shock, generalized, noise)
+    values = responses_to(model, model.coef, impact, steps)
+    return labelled(model.sample, values, counted("horizon", len(values)))
 
 
 def variance_decomposition(
-    fit: TARFit,
+    fit: Fitted | Model,
     by: str | int,
     steps: int = 10,
     *,
@@ -75,18 +86,19 @@ def variance_decomposition(
     Raises:
         ValueError: If the fit is not identified, or not stationary.
     """
-    require_dynamics(fit)
-    mode, steps = _response_mode(fit, by, "by"), integer(steps, "steps")
+    model = model_of(fit)
+    require_dynamics(model)
+    mode, steps = _response_mode(model, by, "by"), integer(steps, "steps")
     keep = [mode] if keep is None else [keep] if isinstance(keep, str | int | np.integer) else keep
-    kept = sorted({_response_mode(fit, entry, "An entry of keep") for entry in keep})
-    dynamics, estimate, axes = Dynamics(fit.coef), estimate_noise(fit, noise), fit._sample.modes
-    pooled = tuple(1 + other for other in range(len(dynamics.shape)) if other not in kept)
+    kept = sorted({_response_mode(model, entry, "An entry of keep") for entry in keep})
+    operator, estimate, axes = model.operator, estimate_noise(model, noise), model.sample.modes
+    pooled = tuple(1 + other for other in range(len(operator.shape)) if other not in kept)
     parts = [
-        dynamics.error_variances(estimate.explained_by(mode, index), steps).sum(pooled)
+        error_variances(operator, estimate.explained_by(mode, index), steps).sum(pooled)
         for index in range(axes[mode].size)
     ]
     total = sum(parts) if flag(normalize, "normalize") else None
-    total = dynamics.error_variances(estimate, steps).sum(pooled) if total is None else total
+    total = error_variances(operator, estimate, steps).sum(pooled) if total is None else total
     if not np.all(total > 0):
         raise ValueError("A series of Y has no forecast error to decompose: drop constant series.")
     shocks = Axis(axes[mode].size, "shock", axes[mode].index)
@@ -94,32 +106,32 @@ def variance_decomposition(
     return data_array(np.stack([part / total for part in parts], axis=-1), dims)
 
 
-def impact_of(fit: TARFit, shock: Any, generalized: bool, noise: str) -> np.ndarray:
+def impact_of(model: Model, shock: Any, generalized: bool, noise: str) -> np.ndarray:
     """The response at horizon 0, in model units."""
-    require_dynamics(fit)
-    pattern, scale = _pattern(fit, shock), fit._sample.y.scaling.scale
+    require_dynamics(model)
+    pattern, scale = _pattern(model, shock), model.sample.y.scaling.scale
     if not flag(generalized, "generalized"):
         return pattern / scale
-    impact = estimate_noise(fit, noise).times(pattern[None] * scale)[0]
+    impact = estimate_noise(model, noise).times(pattern[None] * scale)[0]
     if not (variance := np.sum(impact * pattern * scale)) > 0:
         raise ValueError("shock has no variance under the noise: shock a series that varies.")
     return impact / np.sqrt(variance)
 
 
-def responses_to(fit: TARFit, coef: CP, impact: np.ndarray, steps: int) -> np.ndarray:
+def responses_to(model: Model, coef: CP, impact: np.ndarray, steps: int) -> np.ndarray:
     """The responses under `coef`, in the units of `Y`."""
     shocks = np.zeros((integer(steps, "steps", 0) + 1, *impact.shape))
     shocks[0] = impact
-    return Dynamics(coef).spread(shocks) * fit._sample.y.scaling.scale
+    return LagOperator(coef).spread(shocks) * model.sample.y.scaling.scale
 
 
-def _pattern(fit: TARFit, shock: Any) -> np.ndarray:
-    sample = fit._sample
+def _pattern(model: Model, shock: Any) -> np.ndarray:
+    sample = model.sample
     pattern = np.zeros(sample.response_shape)
     if isinstance(shock, Mapping):
         cell: list[Any] = [slice(None)] * pattern.ndim
         for name, label in shock.items():
-            mode = _response_mode(fit, name, "A key of shock")
+            mode = _response_mode(model, name, "A key of shock")
             cell[mode] = _position(sample.modes[mode], label)
         pattern[tuple(cell)] = 1
     elif isinstance(shock, tuple | int | np.integer):
@@ -155,10 +167,5 @@ def _position(axis: Axis, label: Any) -> int:
     return labels.index(label)
 
 
-def _response_mode(fit: TARFit, mode: Any, name: str) -> int:
-    modes = fit.modes[: len(fit._sample.response_shape)]
-    if isinstance(mode, str) and mode in modes:
-        return modes.index(mode)
-    if isinstance(mode, int | np.integer) and -len(modes) <= mode < len(modes):
-        return int(mode) % len(modes)
-    raise ValueError(f"{name} is {mode!r}: pass one of {list(modes)}, or its position.")
+def _response_mode(model: Model, mode: Any, name: str) -> int:
+    return mode_index(model.sample.mode_names[: len(model.sample.response_shape)], mode, name)

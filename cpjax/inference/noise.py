@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpjax.checks import ConvergenceWarning, warn
-from cpjax.fitting.results import Fit
 from cpjax.inference.checks import choice, require_sound
-from cpjax.models.diagnostics import free_parameters
+from cpjax.models.model import Fitted, Model, model_of
 
 _MAX_FLIPS = 200
 
@@ -86,7 +85,7 @@ class Full(NamedTuple):
 Noise = Diagonal | Modewise | Full
 
 
-def noise_covariance(fit: Fit, form: str = "diagonal") -> Any:
+def noise_covariance(fit: Fitted | Model, form: str = "diagonal") -> Any:
     """The covariance of the noise, as `theory` and `cpjax.simulate` take it.
 
     Like `fit.coef`, it describes the standardised data if the fit standardised them.
@@ -103,31 +102,32 @@ def noise_covariance(fit: Fit, form: str = "diagonal") -> Any:
         ValueError: If the fit is not identified or not stationary, or a mode-wise matrix is
             singular.
     """
-    require_sound(fit)
+    model = model_of(fit)
+    require_sound(model)
     choice(form, "form", ("diagonal", "modewise", "full"))
-    noise = estimate_noise(fit, form)
+    noise = estimate_noise(model, form)
     if isinstance(noise, Full):
         return flat(noise.root).T @ flat(noise.root)
     return noise[0]
 
 
-def estimate_noise(fit: Fit, noise: str) -> Noise:
+def estimate_noise(model: Model, noise: str) -> Noise:
     """The estimate of this form, in model units."""
     choice(noise, "noise", ("diagonal", "modewise", "full"))
-    residuals = inflated_residuals(fit)
+    residuals = inflated_residuals(model)
     full = Full(residuals / math.sqrt(len(residuals)))
     if noise == "modewise" and residuals.ndim > 1:
         return _flip_flop(full.root)
     return full if noise == "full" else Diagonal(full.variances)
 
 
-def inflated_residuals(fit: Fit) -> np.ndarray:
+def inflated_residuals(model: Model) -> np.ndarray:
     """The residuals, scaled up by the degrees of freedom that the average series has lost."""
-    residuals = fit._residuals()
-    rows = len(residuals) - fit._options.intercept
-    lost = free_parameters(fit.coef.shape, fit.rank, fit.sparsity) / residuals[0].size
+    residuals = model.residuals()
+    rows = len(residuals) - model.options.intercept
+    lost = model.parameter_count / residuals[0].size
     # A ridge allows more parameters than rows, and spends far fewer than it has.
-    lost = min(lost, rows / 2) if fit.ridge else lost
+    lost = min(lost, rows / 2) if model.options.ridge else lost
     return residuals * math.sqrt(len(residuals) / (rows - lost))
 
 

@@ -13,9 +13,9 @@ from cpjax import core
 from cpjax.checks import ConvergenceWarning, integer, warn
 from cpjax.core import CP, Estimate, Status
 from cpjax.core.tar import propagate
-from cpjax.fitting.results import Fit
 from cpjax.inference.checks import double_precision
 from cpjax.inference.noise import inflated_residuals
+from cpjax.models.model import Model
 from cpjax.runtime.threads import in_threads
 
 Measure = Callable[[Estimate, Array, Array, Any], Any]
@@ -37,21 +37,21 @@ class _World(NamedTuple):
     options: dict[str, Any]
 
 
-def centred_errors(fit: Fit) -> np.ndarray:
+def centred_errors(model: Model) -> np.ndarray:
     """The residuals to resample."""
-    residuals = inflated_residuals(fit)
+    residuals = inflated_residuals(model)
     return residuals - residuals.mean(axis=0)
 
 
 def refit(
-    fit: Fit, method: str, draws: int, seed: int, measure: Measure, argument: Any
+    model: Model, method: str, draws: int, seed: int, measure: Measure, argument: Any
 ) -> tuple[Any, np.ndarray]:
     """`measure` of each refit along a first axis, and whether each converged.
 
     `method` draws the residuals' rows with replacement (`"residual"`), shuffles them
     (`"permutation"`) or flips their signs (`"wild"`).
     """
-    sample, options, errors = fit._sample, fit._options, centred_errors(fit)
+    sample, options, errors = model.sample, model.options, centred_errors(model)
     rng, T = np.random.default_rng(integer(seed, "seed", 0)), len(errors)
     shape = (-(-draws // _CHUNK), _CHUNK, T)
     rows, signs = np.broadcast_to(np.arange(T), shape), np.ones(shape)
@@ -65,9 +65,9 @@ def refit(
     else:
         given = sample.design()[0]
     traced = {name: getattr(options, name) for name in ("sparsity", "ridge", "intercept", "tol")}
-    coef = jax.tree.map(lambda part: np.asarray(part, np.float64), fit.coef)
+    coef = jax.tree.map(lambda part: np.asarray(part, np.float64), model.coef)
     with double_precision():
-        world = jax.device_put(_World(coef, fit.intercept, given, errors, traced))
+        world = jax.device_put(_World(coef, model.intercept, given, errors, traced))
 
     def run(chunk: tuple[np.ndarray, np.ndarray]) -> Any:
         with double_precision():

@@ -11,15 +11,16 @@ from jax import Array
 
 from cpjax.checks import integer, warn
 from cpjax.core import CP, Estimate, match_components, sandwich
-from cpjax.fitting.results import Fit
 from cpjax.inference import checks, errors, impulses
-from cpjax.inference.dynamics import Dynamics
 from cpjax.inference.errors import Parameters, parameters
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.refits import centred_errors, refit
 from cpjax.labelled.labels import counted
 from cpjax.labelled.lazy import xr
+from cpjax.models.components import interaction, interaction_indices
 from cpjax.models.engine import member
+from cpjax.models.model import Fitted, Model, model_of
+from cpjax.models.operator import LagOperator
 
 
 class Bootstrap:
@@ -32,9 +33,9 @@ class Bootstrap:
     """
 
     def __init__(
-        self, fit: Fit, coef: CP, intercept: np.ndarray, converged: np.ndarray, seed: int
+        self, model: Model, coef: CP, intercept: np.ndarray, converged: np.ndarray, seed: int
     ) -> None:
-        self._fit: Any = fit
+        self._model = model
         self._seed = seed
         self.coef, self.intercept, self.converged = coef, intercept, converged
 
@@ -47,21 +48,23 @@ class Bootstrap:
     def standard_errors(self) -> Parameters:
         """The standard deviations of the weights and loadings over the draws."""
         spread = jax.tree.map(lambda part: part.std(axis=0, ddof=1), self._components())
-        return parameters(self._fit, spread)
+        return parameters(self._model, spread)
 
     def confidence_intervals(self, *, level: float = 0.95) -> tuple[Parameters, Parameters]:
         """The lower and the upper limits of the weights and loadings."""
         limits = jax.tree.map(lambda part: _limits(part, level), self._components())
-        return parameters(self._fit, member(limits, 0)), parameters(self._fit, member(limits, 1))
+        return parameters(self._model, member(limits, 0)), parameters(
+            self._model, member(limits, 1)
+        )
 
     def interaction_interval(
         self, mode_a: str | int, mode_b: str | int, component: int = 0, *, level: float = 0.95
     ) -> xr.Dataset:
         """As `cpjax.inference.interaction_interval`."""
-        a, b, component = self._fit._interaction_indices(mode_a, mode_b, component)
+        a, b, component = interaction_indices(self._model, mode_a, mode_b, component)
         factors = self._components().factors
         draws = factors[a][:, :, None, component] * factors[b][:, None, :, component]
-        return _table(self._fit.interaction(a, b, component), draws, level)
+        return _table(interaction(self._model, a, b, component), draws, level)
 
     def impulse_response(
         self,
@@ -79,13 +82,13 @@ class Bootstrap:
         Returns:
             `estimate`, `standard_error`, `lower`, `upper` and `significant`.
         """
-        fit = self._fit
-        impact = impulses.impact_of(fit, shock, generalized, noise)
-        values = impulses.responses_to(fit, fit.coef, impact, steps)
-        estimate = labelled(fit._sample, values, counted("horizon", len(values)))
+        model = self._model
+        impact = impulses.impact_of(model, shock, generalized, noise)
+        values = impulses.responses_to(model, model.coef, impact, steps)
+        estimate = labelled(model.sample, values, counted("horizon", len(values)))
         draws = np.empty((len(self), *values.shape))
         for draw in range(len(self)):
-            draws[draw] = impulses.responses_to(fit, member(self.coef, draw), impact, steps)
+            draws[draw] = impulses.responses_to(model, member(self.coef, draw), impact, steps)
         return _table(estimate, draws.reshape(-1, *estimate.shape), level)
 
     def forecast_interval(
@@ -98,27 +101,29 @@ class Bootstrap:
         Returns:
             The lower and the upper limits, each in the form of `fit.forecast(steps)`.
         """
-        checks.require_dynamics(self._fit)
-        sample, residuals = self._fit._sample, centred_errors(self._fit)
+        checks.require_dynamics(self._model)
+        sample, residuals = self._model.sample, centred_errors(self._model)
         recent, time = sample.origin(steps, history)
         rng = np.random.default_rng([self._seed, 1])
         paths = np.empty((len(self), time.size, *recent.shape[1:]))
         for draw, intercept in enumerate(self.intercept):
             shocks = intercept + rng.choice(residuals, time.size)
-            paths[draw] = Dynamics(member(self.coef, draw)).continued(recent, shocks)
+            paths[draw] = LagOperator(member(self.coef, draw)).continued(recent, shocks)
         lower, upper = _limits(paths, level)
         return sample.responses(lower, time), sample.responses(upper, time)
 
     def _components(self) -> CP:
         """The draws, if their weights and loadings mean anything."""
-        checks.require_components(self._fit)
+        checks.require_components(self._model)
         # Refits that start at the estimate hardly move along a flat direction, and would hide it.
-        if sandwich.coordinates(self._fit.coef) <= errors.CHEAP_COORDINATES:
-            errors.component_covariances(self._fit, False)
+        if sandwich.coordinates(self._model.coef) <= errors.CHEAP_COORDINATES:
+            errors.component_covariances(self._model, False)
         return self.coef
 
 
-def bootstrap(fit: Fit, draws: int = 200, *, method: str = "residual", seed: int = 0) -> Bootstrap:
+def bootstrap(
+    fit: Fitted | Model, draws: int = 200, *, method: str = "residual", seed: int = 0
+) -> Bootstrap:
     """Rebuild the data from the fit and its residuals many times, and refit from the estimate.
 
     A regression keeps its predictors, and an autoregression is run forward from its first rows.
@@ -138,10 +143,11 @@ def bootstrap(fit: Fit, draws: int = 200, *, method: str = "residual", seed: int
     Warns:
         ConvergenceWarning: If some refits did not converge.
     """
-    checks.require_sound(fit)
+    model = model_of(fit)
+    checks.require_sound(model)
     checks.choice(method, "method", ("residual", "wild"))
-    kept, converged = refit(fit, method, integer(draws, "draws", 2), seed, _matched, fit.coef)
-    return Bootstrap(fit, kept[0], kept[1], converged, seed)
+    kept, converged = refit(model, method, integer(draws, "draws", 2), seed, _matched, model.coef)
+    return Bootstrap(model, kept[0], kept[1], converged, seed)
 
 
 def _matched(found: Estimate, X: Array, residuals: Array, reference: CP) -> tuple[CP, Array]:

@@ -12,9 +12,9 @@ from jax import Array
 from cpjax.checks import integer
 from cpjax.core import CP, Estimate, factor_series, khatri_rao
 from cpjax.core.precision import full_precision
-from cpjax.fitting.results import Fit
 from cpjax.inference.checks import choice, double_precision, require_sound
 from cpjax.inference.refits import refit
+from cpjax.models.model import Fitted, Model, model_of
 
 
 class Whiteness(NamedTuple):
@@ -32,7 +32,12 @@ class Whiteness(NamedTuple):
 
 
 def whiteness_test(
-    fit: Fit, lags: int = 3, *, draws: int = 199, method: str = "permutation", seed: int = 0
+    fit: Fitted | Model,
+    lags: int = 3,
+    *,
+    draws: int = 199,
+    method: str = "permutation",
+    seed: int = 0,
 ) -> Whiteness:
     """Test that the noise is uncorrelated over time. A small p-value suggests a missing lag.
 
@@ -52,19 +57,20 @@ def whiteness_test(
     Raises:
         ValueError: If the fit is not identified, or not stationary.
     """
-    require_sound(fit)
+    model = model_of(fit)
+    require_sound(model)
     choice(method, "method", ("permutation", "wild"))
-    residuals = fit._residuals()
+    residuals = model.residuals()
     if integer(lags, "lags") > len(residuals) - 2:
         raise ValueError(f"lags is {lags}, for {len(residuals)} residuals: pass fewer lags.")
     # A constant series has only rounding error left, which standardising would blow up.
-    varies = np.ptp(fit._sample.design()[1], axis=0) > 0
+    varies = np.ptp(model.design()[1], axis=0) > 0
     if not varies.any():
         raise ValueError("Y is constant, so there is no noise to test: fit series that vary.")
     measure = _Statistics(int(lags))
-    null, _ = refit(fit, method, integer(draws, "draws"), seed, measure, varies)
+    null, _ = refit(model, method, integer(draws, "draws"), seed, measure, varies)
     with double_precision():
-        observed = np.asarray(measure(fit._estimate, fit._sample.design()[0], residuals, varies))
+        observed = np.asarray(measure.of(model.coef, model.design()[0], residuals, varies))
     # The data are scaled along with the draws, which keeps all of them exchangeable.
     pooled = np.vstack([observed, null])
     spread = pooled.std(axis=0)
@@ -77,8 +83,11 @@ class _Statistics:
     lags: int
 
     def __call__(self, found: Estimate, X: Any, residuals: Any, varies: Any) -> Array:
+        return self.of(found.coef, X, residuals, varies)
+
+    def of(self, coef: CP, X: Any, residuals: Any, varies: Any) -> Array:
         portmanteau = _portmanteau(residuals, varies, self.lags)
-        return jnp.stack([portmanteau, _missing_lag(found.coef, X, residuals)])
+        return jnp.stack([portmanteau, _missing_lag(coef, X, residuals)])
 
 
 @jax.jit

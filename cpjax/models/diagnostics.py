@@ -13,7 +13,7 @@ from cpjax.checks import (
     IdentificationWarning,
     StationarityWarning,
 )
-from cpjax.core import CP, Estimate, Status
+from cpjax.core import CP, Status
 from cpjax.models.algebra import cosines
 from cpjax.models.options import Levels, Options
 
@@ -39,26 +39,26 @@ def not_finite(options: Options) -> str:
 
 
 def find_problems(
-    found: Estimate, options: Options, rows: int, response_order: int
+    coef: CP, status: int | np.ndarray, options: Options, rows: int, response_order: int
 ) -> list[Problem]:
     """The problems of one estimate, or of estimates along a replication axis."""
-    shortage = _shortage(found.coef.shape, response_order, rows, options)
+    shortage = _shortage(coef.shape, response_order, rows, options)
     problems = [
         Problem(
             IdentificationWarning,
-            np.full(np.shape(found.status), shortage is not None),
+            np.full(np.shape(status), shortage is not None),
             f"Too few observations to identify the fit: {shortage}. Pass a ridge above 0 or a "
             "sparsity level, lower the rank, or use more rows.",
         ),
         Problem(
             ConvergenceWarning,
-            np.asarray(found.status == Status.MAX_SWEEPS),
+            np.asarray(status == Status.MAX_SWEEPS),
             f"The fit has not converged in {options.max_sweeps} sweeps. Raise max_sweeps or tol; a "
             "lower rank or a larger ridge also converges sooner.",
         ),
         Problem(
             DegeneracyWarning,
-            cancels(found.coef),
+            cancels(coef),
             "Some components diverge and cancel each other, so their weights and loadings cannot "
             "be interpreted. Raise ridge, or lower the rank.",
         ),

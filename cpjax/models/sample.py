@@ -125,6 +125,19 @@ class Sample:
             for mode in modes
         )
 
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        """The names of `modes`."""
+        return tuple(str(mode.name) for mode in self.modes)
+
+    @property
+    def axes(self) -> list[Axis]:
+        """`modes` as results show them, with lags counted from 1."""
+        axes = list(self.modes)
+        if self.lags > 1:
+            axes[-1] = counted(str(axes[-1].name), axes[-1].size, first=1)
+        return axes
+
     def head(self, rows: int) -> Sample:
         """The sample as it stood after `rows` rows of `Y`: nothing later reaches its scaling."""
         y = self.y.head(rows)

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from cpjax import inference
 from cpjax.checks import integer
 from cpjax.fitting.results import Fit
+from cpjax.models.components import mode_index
 from cpjax.plot.canvas import Groups, canvas, check_groups, draw_ticks, ticks
 from cpjax.plot.matrices import component_title
 
@@ -30,7 +31,7 @@ def loadings(
         level: The level of confidence intervals to add, such as 0.95.
         ax: Where to draw.
     """
-    position, modes = fit._mode_index(mode, "mode"), fit._axes()
+    position, modes = mode_index(fit.modes, mode, "mode"), fit.sample.axes
     if integer(component, "component", 0) >= fit.rank:
         raise ValueError(f"component is {component}: pass 0 to {fit.rank - 1}.")
     check_groups(groups, modes)

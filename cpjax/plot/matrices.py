@@ -43,7 +43,7 @@ def interaction(
         limit: Where the colour scale ends. By default, at the largest magnitude.
         ax: Where to draw.
     """
-    matrix, modes = fit.interaction(mode_a, mode_b, component), fit._axes()
+    matrix, modes = fit.interaction(mode_a, mode_b, component), fit.sample.axes
     check_groups(groups, modes)
     if mask is True:
         mask = inference.interaction_interval(fit, mode_a, mode_b, component)
@@ -75,7 +75,7 @@ def coefficient(
         limit: Where the colour scale ends. By default, above 98% of the non-zero magnitudes.
         ax: Where to draw.
     """
-    modes, order = _modes(fit), len(fit._sample.response_shape)
+    modes, order = fit.sample.axes, len(fit.sample.response_shape)
     check_groups(groups, modes)
     if (entries := math.prod(mode.size for mode in modes)) > _MOST_ENTRIES:
         raise ValueError(
@@ -108,7 +108,7 @@ def projection(
     """
     if not hasattr(fit.coef, "factors"):
         raise ValueError("fit has no loadings by mode: pass a Tucker or a CP fit.")
-    modes = _modes(fit)
+    modes = fit.sample.axes
     check_groups(groups, modes)
     names = [axis.name for axis in modes]
     if mode not in (*names, *range(-len(names), len(names))):
@@ -147,7 +147,7 @@ def component_title(fit: Fit, component: int) -> str:
 
 
 def _modes(fit: Any) -> list[Axis]:
-    return fit._axes() if isinstance(fit, Fit) else list(fit._sample.modes)
+    return fit.sample.axes if isinstance(fit, Fit) else list(fit.sample.modes)
 
 
 def _pool(values: np.ndarray) -> tuple[np.ndarray, int]:

@@ -76,7 +76,7 @@ def fan_chart(
         else bootstrap.forecast_interval(steps, level)
         for level in levels
     ]
-    y, rows = fit._sample.y, slice(-integer(past_rows, "past_rows"), None)
+    y, rows = fit.sample.y, slice(-integer(past_rows, "past_rows"), None)
     past, cell = y.labels.wrap(y.values[rows], y.labels.time[rows]), _cell(y.labels, series)
     ax, times = _draw(fit.forecast(steps), series, past, actual, "forecast", ax)
     colour = ax.lines[-1].get_color()

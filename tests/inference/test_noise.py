@@ -18,7 +18,10 @@ def test_modewise_solves_the_likelihood_equations(regression):
 
 @pytest.mark.parametrize("form", ["diagonal", "modewise", "full"])
 def test_every_form_acts_like_its_dense_matrix(regression, form):
-    noise, estimate = estimate_noise(regression, form), inference.noise_covariance(regression, form)
+    noise, estimate = (
+        estimate_noise(regression.model, form),
+        inference.noise_covariance(regression, form),
+    )
     dense = {"diagonal": lambda v: np.diag(v.ravel()), "modewise": lambda m: np.kron(*m)}
     cov, basis = dense.get(form, np.asarray)(estimate), np.eye(12).reshape(12, 3, 4)
     np.testing.assert_allclose(noise.times(basis).reshape(12, 12), cov, atol=1e-12)

@@ -1,0 +1,26 @@
+"""`load`."""
+
+from typing import Any
+
+from cpjax.archive import FilePath
+from cpjax.fitting.average import Average
+from cpjax.fitting.results import result
+from cpjax.fitting.storage import read_models
+
+
+def load(path: FilePath) -> Any:
+    """Read a model that `save` wrote. The file holds no code, and none is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A `Fit`, a `TARFit` or an `Average`, as it was saved.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, is no model, or is from a newer cpjax.
+    """
+    models, average = read_models(path)
+    fits = tuple(map(result, models))
+    return Average(fits) if average else fits[0]

@@ -1,8 +1,5 @@
-"""Dates as people write them. One form must fit the whole column."""
+"""A column of dates, and the message for one that is ambiguous or wrong."""
 
-import datetime
-import re
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,32 +7,7 @@ import pandas as pd
 
 from cpjax.data.frequency import is_regular, months_apart
 from cpjax.data.messages import shown
-
-_WORDS = r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_DATE_LIKE = re.compile(rf"(?=.*\d)(?:[\d\s/.,:+-]|[qmwtz]|[ap]m|(?:{_WORDS})[a-z]*+)+", re.I)
-_CLOCK = re.compile(r"[ T](\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)? ?(Z|[+-]\d\d:?\d\d)?$")
-# Spellings that become "year month", or "year month day", before the forms are tried.
-_REWRITES = [
-    (r"^(\d+)\.0+$", r"\1"),
-    (r"^Q([1-4])\W*(\d{4})$|^([1-4])Q\W*(\d{4})$", r"\2\4Q\1\3"),
-    (r"^(\d{4})\W*Q([1-4])$", lambda match: f"{match[1]} {3 * int(match[2]) - 2}"),
-    (r"^(\d{4})\W*M(\d\d?)$", r"\1 \2"),
-    (r"^(\d{4})\W*W(\d\d?)$", r"\1 W\2 1"),
-    (r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3"),
-    (rf"(?i)({_WORDS})[a-z]*", r" \1 "),
-    (r"^(\d{4}):(\d\d?)$", r"\1 \2"),
-    (r"[\s/.,-]+", " "),
-]
-_FORMS = [
-    *["%Y %m %d", "%Y %m", "%Y", "%m %Y", "%G W%V %u"],
-    *["%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%y %m %d"],
-    *["%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y", "%Y %b", "%b %y"],
-]
-
-
-def looks_like_date(cell: str) -> bool:
-    """Whether the cell has only what dates are made of."""
-    return _DATE_LIKE.fullmatch(cell) is not None
+from cpjax.labelled.spelling import readings
 
 
 def parse_dates(
@@ -52,16 +24,11 @@ def parse_dates(
     the dates are known to be whole months apart.
     """
     codes, unique = pd.factorize(np.array(cells, object))
-    texts = [unicodedata.normalize("NFKC", cell) for cell in unique]
 
     def place(index: int) -> str:
         return f"Line {lines[int(np.argmax(codes == index))]} has {unique[index]!r}"
 
-    if date_format is None and all(re.fullmatch(r"\d{1,9}(\.0+)?", text) for text in texts):
-        counts = pd.Index([int(float(text)) for text in texts])
-        if counts.min() < 1000:
-            return counts[codes]
-    parsed = _by_format(texts, date_format) if date_format else _by_any_form(texts, dayfirst)
+    parsed = readings(unique, dayfirst, date_format)
     fits = [dates for dates in parsed if not dates.hasnans]
     if not fits:
         nearest = min(parsed, key=lambda dates: dates.isna().sum())
@@ -87,76 +54,3 @@ def parse_dates(
                 "dayfirst=False, or pass date_format=."
             )
     return fits[0][codes]
-
-
-def _by_format(texts: list[str], form: str) -> list[pd.DatetimeIndex]:
-    if form == "excel":
-        days = pd.to_numeric(pd.Index(texts), errors="coerce")
-        days = days.where((days > 0) & (days < 100_000))
-        return [pd.to_datetime(days, unit="D", origin="1899-12-30").round("s")]
-    dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_localize(None)
-    return [_in_their_century(dates) if "%y" in form else dates]
-
-
-def _by_any_form(texts: list[str], dayfirst: bool | None) -> list[pd.DatetimeIndex]:
-    texts = _with_parts_of_years(texts)
-    clocks = [_CLOCK.search(text.upper()) for text in texts]
-    days = pd.Series([_CLOCK.sub("", text.upper()) for text in texts], dtype=object)
-    # Only a padded date with hyphens, such as 06-01-31, is ever written with a short year first.
-    year_first = dayfirst is None and days.str.fullmatch(r"\d\d-\d\d-\d\d").all()
-    for pattern, replacement in _REWRITES:
-        days = days.str.replace(pattern, replacement, regex=True)
-    excluded = {True: ("%m %d",), False: ("%d %m",), None: ()}[dayfirst]
-    excluded += () if year_first else ("%y",)
-    forms = [form for form in _FORMS if not form.startswith(excluded)]
-    time_of_day = _time_of_day(clocks)
-    return [_by_format(days.str.strip().tolist(), form)[0] + time_of_day for form in forms]
-
-
-def _with_parts_of_years(texts: list[str]) -> list[str]:
-    """Spell out what follows a year, where only the whole column shows what it means."""
-    matches = [re.fullmatch(r"(\d{4})(?:([.,:/-])(\d+))?", text) for text in texts]
-    parts = [match.groups("") for match in matches if match]
-    if len(parts) < max(len(texts), 2):
-        return texts
-    years, marks, tails = zip(*parts, strict=True)
-    dotted = set(marks) <= {"", ".", ","}
-    if not dotted and all(tail in (f"{int(y) + 1}", f"{int(y) + 1}"[2:]) for y, _, tail in parts):
-        return list(years)  # Fiscal years: 2001/02, 2002/03.
-    if set(marks) <= {".", ",", ":"} and set(tails) == set("1234") and len(set(years)) > 1:
-        return [f"{year}Q{tail}" for year, _, tail in parts]
-    if not dotted:
-        return texts
-    if any(re.fullmatch("0[1-9]", tail) for tail in tails) and all(
-        tail.strip("0") for tail in tails
-    ):
-        return [f"{year} {tail:0<2}" for year, _, tail in parts]  # 2020.09, then 2020.1.
-    months = np.array([12 * float(f"0.{tail}") for tail in tails])
-    if months.min() == 0 < months.max() and np.abs(months - months.round()).max() < 0.06:
-        return [f"{year} {round(month) + 1}" for year, month in zip(years, months, strict=True)]
-    return texts
-
-
-def _time_of_day(clocks: list[re.Match[str] | None]) -> pd.TimedeltaIndex:
-    """Local time, or UTC where daylight saving would repeat and skip hours."""
-    local, offsets = np.zeros(len(clocks)), np.zeros(len(clocks))
-    for index, clock in enumerate(clocks):
-        if clock:
-            hour, minute, second, half, zone = clock.groups()
-            hours = int(hour) % 12 + 12 * (half == "PM") if half else int(hour)
-            local[index] = 3600 * hours + 60 * int(minute) + float(second or 0)
-            shift = datetime.time.fromisoformat(f"00:00{zone or ''}").utcoffset()
-            offsets[index] = shift.total_seconds() if shift else 0
-    seconds = local - offsets if np.ptp(offsets) and np.ptp(local) else local
-    return pd.to_timedelta(np.round(seconds * 1e6).astype(np.int64), unit="us")
-
-
-def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Two-digit years as one run, which ends as late as it can without passing next year."""
-    if dates.hasnans:
-        return dates
-    years = np.unique(dates.year % 100)
-    last = years[np.argmax(np.diff(years, append=years[0] + 100))]
-    limit = datetime.date.today().year + 1
-    end = limit - (limit - last) % 100
-    return pd.DatetimeIndex([date.replace(year=end - (end - date.year) % 100) for date in dates])

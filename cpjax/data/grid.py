@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cpjax.data.dates import looks_like_date
 from cpjax.data.decoding import Reading, Rows, readings
 from cpjax.data.messages import listed
 from cpjax.data.numbers import is_missing, looks_like_number
+from cpjax.labelled.spelling import looks_like_date
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 # Such as "5 tonnes", "USD 5", "TRUE" and "#DIV/0!": a column of these is no column of remarks.

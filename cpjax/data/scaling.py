@@ -19,16 +19,17 @@ class Standardizer:
     such as to compare errors between series.
 
     Args:
-        training: An array, DataArray, DataFrame or Series with time first and no missing values.
+        training: An array, DataArray, DataFrame or Series with time first. NaN is left out.
 
     Attributes:
         mean: Each series' mean, shaped like one row.
         scale: Each series' standard deviation (with divisor `T`), or 1 if it is constant.
     """
 
-    def __init__(self, training: Any) -> None:
-        values, self._labels = read(training, "training")
-        self.mean, self.scale = Scaling.learn(values)
+    def __init__(self, training: object) -> None:
+        values, self._labels = read(training, "training", allow_missing=True)
+        self.mean, scale = Scaling.learn(values)
+        self.scale = np.where(scale > 0, scale, 1.0)
 
     def transform(self, data: Any) -> Any:
         """`data` in standard units, aligned by label to the training data. NaN stays NaN."""

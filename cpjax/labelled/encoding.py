@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cpjax.labelled.calendar import is_cftime
 from cpjax.labelled.labels import Axis, Labels
-from cpjax.labelled.lazy import pd
+from cpjax.labelled.lazy import pd, xr
 
+Record = dict[str, Any]
+
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _WORKING_TIME = {
     "BusinessHour",
     "CustomBusinessDay",
@@ -20,7 +24,7 @@ _WORKING_TIME = {
 }
 
 
-def encode_labels(labels: Labels) -> dict[str, Any]:
+def encode_labels(labels: Labels) -> Record:
     """`labels` as values that JSON can hold."""
     return {
         "container": labels.container,
@@ -38,7 +42,7 @@ def encode_labels(labels: Labels) -> dict[str, Any]:
     }
 
 
-def decode_labels(record: dict[str, Any]) -> Labels:
+def decode_labels(record: Record) -> Labels:
     """The inverse of `encode_labels`."""
     time, *modes = (
         Axis(
@@ -53,7 +57,7 @@ def decode_labels(record: dict[str, Any]) -> Labels:
     return Labels(time, tuple(modes), record["container"], record["name"], columns)
 
 
-def _encode_index(index: Any) -> dict[str, Any]:
+def _encode_index(index: pd.Index) -> Record:
     if isinstance(index, pd.RangeIndex):
         return {"type": "range", "values": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):
@@ -61,6 +65,10 @@ def _encode_index(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex):
         record = {"type": "datetime", "values": index.asi8.tolist(), "unit": index.unit}
         return record | {"zone": _encode_zone(index.tz), "freq": _encode_offset(index.freq)}
+    if is_cftime(index):
+        values = [[getattr(time, part) for part in _DATE_PARTS] for time in index]
+        record = {"type": "cftime", "values": values, "calendar": index.calendar}
+        return record | {"year_zero": index[0].has_year_zero}
     if isinstance(index, pd.TimedeltaIndex):
         return {"type": "timedelta", "values": index.asi8.tolist(), "unit": index.unit}
     if isinstance(index, pd.CategoricalIndex):
@@ -72,7 +80,7 @@ def _encode_index(index: Any) -> dict[str, Any]:
     return {"type": "plain", "values": list(map(_encode_label, index)), "dtype": str(index.dtype)}
 
 
-def _decode_index(record: dict[str, Any]) -> Any:
+def _decode_index(record: Record) -> pd.Index:
     values = record["values"]
     match record["type"]:
         case "range":
@@ -84,6 +92,8 @@ def _decode_index(record: dict[str, Any]) -> Any:
             if record["zone"] is not None:
                 index = index.tz_localize("UTC").tz_convert(record["zone"])
             return pd.DatetimeIndex(index, freq=_decode_offset(record["freq"]))
+        case "cftime":
+            return _decode_cftime(values, record["calendar"], record["year_zero"])
         case "timedelta":
             return pd.TimedeltaIndex(np.array(values, f"timedelta64[{record['unit']}]"))
         case "categorical":
@@ -95,7 +105,12 @@ def _decode_index(record: dict[str, Any]) -> Any:
     return pd.Index(list(map(_decode_label, values)), record["dtype"], tupleize_cols=False)
 
 
-def _encode_label(label: Any) -> Any:
+def _decode_cftime(values: list[list[int]], calendar: str, year_zero: bool) -> pd.Index:
+    kind = xr.date_range("2000", periods=1, calendar=calendar, use_cftime=True).date_type
+    return xr.CFTimeIndex([kind(*parts, has_year_zero=year_zero) for parts in values])
+
+
+def _encode_label(label: object) -> object:
     if isinstance(label, tuple):
         return list(map(_encode_label, label))
     if isinstance(label, pd.Period):
@@ -113,7 +128,7 @@ def _encode_label(label: Any) -> Any:
     return label
 
 
-def _decode_label(label: Any) -> Any:
+def _decode_label(label: object) -> object:
     match label:
         case list():
             return tuple(map(_decode_label, label))
@@ -128,7 +143,7 @@ def _decode_label(label: Any) -> Any:
     return label
 
 
-def _encode_zone(zone: Any) -> str | None:
+def _encode_zone(zone: datetime.tzinfo | None) -> str | None:
     if zone is None:
         return None
     name = str(pd.DatetimeTZDtype(tz=zone)).partition(", ")[2].removesuffix("]")
@@ -146,7 +161,7 @@ def _encode_zone(zone: Any) -> str | None:
     return name
 
 
-def _encode_offset(offset: Any) -> Any:
+def _encode_offset(offset: pd.DateOffset | None) -> Record | str | None:
     """The frequency's name, with whatever the name leaves out."""
     if offset is not None and (kind := type(offset).__name__) in _WORKING_TIME:
         record = {"kind": kind, "n": offset.n}
@@ -162,7 +177,7 @@ def _encode_offset(offset: Any) -> Any:
     return None if offset is None else offset.freqstr
 
 
-def _decode_offset(record: Any) -> Any:
+def _decode_offset(record: Record | str | None) -> pd.DateOffset | str | None:
     if not isinstance(record, dict):
         return record
     options = dict(record)

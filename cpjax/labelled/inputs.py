@@ -1,36 +1,39 @@
-"""From a user's array, DataArray, DataFrame or Series to checked numbers and their labels."""
+"""The one path from a user's data to checked numbers and their labels."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
+from cpjax.labelled.calendar import calendar_of
+from cpjax.labelled.containers import numbers, split, unmasked
 from cpjax.labelled.labels import Axis, Labels
-from cpjax.labelled.lazy import pd, xr
-from cpjax.labelled.times import is_dated, time_index
+from cpjax.labelled.lazy import pd
+from cpjax.labelled.stamps import as_times, in_form_of, time_index
+
+__all__ = ["check_finite", "numbers", "read", "read_like", "unmasked", "with_every_period"]
 
 
-def read(data: Any, name: str, *, allow_missing: bool = False) -> tuple[np.ndarray, Labels]:
-    """A read-only float64 copy of `data`, time first, and its labels. `name` is for messages."""
-    values, labels = _split(data, name)
-    if not allow_missing:
-        check_finite(values, labels, name)
+def read(data: object, name: str, *, allow_missing: bool = False) -> tuple[np.ndarray, Labels]:
+    """A read-only float64 copy of `data`, time first, and its labels.
+
+    `name` is for messages. With `allow_missing`, gaps come through as NaN.
+    """
+    values, labels = split(data, name, allow_missing=allow_missing)
+    check_finite(values, labels, name, allow_missing=allow_missing)
     return values, labels
 
 
 def read_like(
-    data: Any, known: Labels, name: str, *, allow_missing: bool = False
+    data: object, known: Labels, name: str, *, allow_missing: bool = False
 ) -> tuple[np.ndarray, Labels]:
     """`read` for new rows, whose modes and labels are put in the order of `known`.
 
     Whatever has no name or no labels, on either side, is matched by position. Labels that `known`
     lacks are dropped.
     """
-    values, labels = _split(data, name, [mode.name for mode in known.modes])
+    values, labels = split(data, name, [m.name for m in known.modes], allow_missing=allow_missing)
     if len(labels.modes) != len(known.modes):
         raise _wrong_shape(name, values.shape, known)
     order = _mode_order(labels, known, name)
@@ -41,111 +44,46 @@ def read_like(
             values = values.take(_positions(given, mode, name), axis)
     if values.shape[1:] != known.shape:
         raise _wrong_shape(name, values.shape, known)
-    if not allow_missing:
-        check_finite(values, known.at(labels.time), name)
+    check_finite(values, known.at(labels.time), name, allow_missing=allow_missing)
     return values, labels
 
 
-def numbers(data: Any, name: str) -> np.ndarray:
-    """`data` as a read-only float64 array that later changes to `data` do not reach."""
-    if isinstance(data, jax.core.Tracer):
-        raise ValueError(f"{name} is traced: under jit or vmap, use the functions of cpjax.core.")
-    try:
-        raw = np.asanyarray(data)
-        if raw.dtype.kind in "cmMSU":
-            raise TypeError(f"its type is {raw.dtype}")
-        values = raw.astype(np.float64, order="C", copy=not isinstance(data, jax.Array))
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} is not an array of real numbers ({error}): pass a numeric array, "
-            "DataArray, DataFrame or Series."
-        ) from error
-    values = np.asarray(np.ma.filled(values, np.nan))
-    values.flags.writeable = False
-    return values
+def with_every_period(values: np.ndarray, labels: Labels) -> tuple[np.ndarray, Labels]:
+    """The data with a row of NaN for each period that its times skip."""
+    time = labels.time
+    times = as_times(time.index)
+    calendar = None if times is None else calendar_of(times)
+    rows = None if calendar is None else calendar.positions(times)
+    if times is None or calendar is None or rows is None or rows[-1] < len(rows):
+        return values, labels
+    size = int(rows[-1]) + 1
+    filled = np.full((size, *values.shape[1:]), np.nan)
+    filled[rows] = values
+    filled.flags.writeable = False
+    # Rows that were given keep their own stamps.
+    source = np.arange(size) + len(rows)
+    source[rows] = np.arange(len(rows))
+    index = time_index(times.append(calendar.run(times, 0, size))[source])
+    return filled, labels.at(Axis(size, time.name, in_form_of(time.index, index, times)))
 
 
-def check_finite(values: np.ndarray, labels: Labels | None, name: str) -> None:
-    """Refuse NaN and infinity, naming the first."""
-    finite = np.isfinite(values)
-    if finite.all():
+def check_finite(
+    values: np.ndarray, labels: Labels | None, name: str, *, allow_missing: bool = False
+) -> None:
+    """Refuse infinity, and NaN unless `allow_missing`, naming the first."""
+    bad = np.isinf(values) if allow_missing else ~np.isfinite(values)
+    if not bad.any():
         return
-    first = [int(i) for i in np.unravel_index(finite.argmin(), values.shape)]
-    others = finite.size - np.count_nonzero(finite) - 1
+    first = [int(i) for i in np.unravel_index(bad.argmax(), values.shape)]
+    others, value = np.count_nonzero(bad) - 1, values[tuple(first)]
+    kinds = "infinite" if allow_missing else "NaN or infinite"
+    can_model = labels is not None and np.isnan(value)
     raise ValueError(
-        f"{name}{first if labels is None else labels.place(first)} is {values[tuple(first)]}"
-        + (f", and {others} more entries are NaN or infinite" if others else "")
+        f"{name}{first if labels is None else labels.place(first)} is {value}"
+        + (f", and {others} more entries are {kinds}" if others else "")
         + ": fill such entries, or drop their rows or series."
+        + (" A fit with missing='model' takes gaps as they are." if can_model else "")
     )
-
-
-def _split(data: Any, name: str, modes: Sequence[str | None] = ()) -> tuple[np.ndarray, Labels]:
-    if not isinstance(data, np.ndarray | jax.Array | list | tuple):
-        if isinstance(data, xr.Dataset):
-            raise ValueError(f"{name} is a Dataset: pass one variable, or {name}.to_dataarray().")
-        if isinstance(data, xr.DataArray):
-            return _split_xarray(data, name, modes)
-        if isinstance(data, pd.DataFrame | pd.Series):
-            return _split_pandas(data, name)
-    values = numbers(data, name)
-    _check_not_empty(values.shape, name)
-    return values, Labels(Axis(len(values)), tuple(Axis(size) for size in values.shape[1:]))
-
-
-def _split_xarray(
-    data: xr.DataArray, name: str, modes: Sequence[str | None]
-) -> tuple[np.ndarray, Labels]:
-    _check_not_empty(data.shape, name)
-    dims = [dim for dim in data.dims if dim not in modes] or list(data.dims)
-    dated = [dim for dim in dims if is_dated(data.indexes.get(dim))]
-    first = "time" if "time" in dims and dims[0] not in dated else (dated or dims)[0]
-    data = data.transpose(first, ...)
-
-    def axis(dim: Any) -> Axis:
-        index = data.indexes[dim].to_flat_index() if dim in data.indexes else None
-        along = {key: c for key, c in data.coords.items() if c.dims == (dim,) and key != dim}
-        extras = {str(key): pd.Index(c.to_numpy(), tupleize_cols=False) for key, c in along.items()}
-        if dim == first:
-            return Axis(data.sizes[dim], str(dim), time_index(index), extras)
-        _check_unique(index, name)
-        return Axis(data.sizes[dim], str(dim), index, extras)
-
-    time, *others = (axis(dim) for dim in data.dims)
-    return numbers(data.to_numpy(), name), Labels(time, tuple(others), "xarray", _text(data.name))
-
-
-def _split_pandas(data: pd.DataFrame | pd.Series, name: str) -> tuple[np.ndarray, Labels]:
-    _check_not_empty(data.shape, name)
-    if data.index.nlevels > 1:
-        raise ValueError(
-            f"{name} has {data.index.nlevels} levels of rows: keep time there, and move the other "
-            f"levels to the columns with {name}.unstack()."
-        )
-    for column, dtype in pd.DataFrame(data).infer_objects().dtypes.items():
-        if dtype.kind not in "biuf":
-            raise ValueError(
-                f"{name}'s column {column!r} holds {dtype}, not real numbers: convert it, drop it "
-                "or, if it is the time, make it the index with set_index."
-            )
-    values = numbers(data.to_numpy(np.float64, na_value=np.nan), name)
-    time = Axis(len(data), _text(data.index.name), time_index(data.index))
-    if isinstance(data, pd.Series):
-        return values, Labels(time, (), "pandas", _text(data.name))
-    _check_unique(data.columns, name)
-    levels = [data.columns.get_level_values(i).unique() for i in range(data.columns.nlevels)]
-    modes = tuple(Axis(len(level), _text(level.name), level) for level in levels)
-    if len(modes) == 1:
-        return values, Labels(time, modes, "pandas")
-    shape = [mode.size for mode in modes]
-    if math.prod(shape) != data.shape[1]:
-        raise ValueError(
-            f"{name} has {data.shape[1]} columns, but their levels make {math.prod(shape)} "
-            f"combinations {tuple(shape)}: supply every combination, or keep one level with "
-            f"{name}.columns = {name}.columns.to_flat_index()."
-        )
-    columns = pd.MultiIndex.from_product(levels).get_indexer(data.columns)
-    values = numbers(values[:, np.argsort(columns)].reshape(len(data), *shape), name)
-    return values, Labels(time, modes, "pandas", columns=tuple(columns.tolist()))
 
 
 def _mode_order(given: Labels, known: Labels, name: str) -> Sequence[int]:
@@ -169,17 +107,6 @@ def _positions(given: pd.Index, mode: Axis, name: str) -> np.ndarray:
     return positions
 
 
-def _check_not_empty(shape: tuple[int, ...], name: str) -> None:
-    if not shape or 0 in shape:
-        raise ValueError(f"{name} has shape {shape}: pass one row or more, with time first.")
-
-
-def _check_unique(index: pd.Index | None, name: str) -> None:
-    if index is not None and not index.is_unique:
-        label = index[index.duplicated()].tolist()[0]
-        raise ValueError(f"{name} has the label {label!r} twice: rename or drop one.")
-
-
 def _wrong_shape(name: str, shape: tuple[int, ...], known: Labels) -> ValueError:
     wanted = ", ".join(["rows", *map(str, known.shape)])
     cure = f"keep the time axis, as in {name}[-1:]" if shape == known.shape else "put time first"
@@ -187,7 +114,3 @@ def _wrong_shape(name: str, shape: tuple[int, ...], known: Labels) -> ValueError
         f"{name} has shape {shape}, but ({wanted}) is needed: pass the series of the training "
         f"data, and {cure}."
     )
-
-
-def _text(name: Any) -> str | None:
-    return None if name is None else str(name)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from cpjax.checks import warn
 from cpjax.labelled.lazy import pd, xr
 
 
@@ -25,8 +26,8 @@ class Axis:
 
     size: int
     name: str | None = None
-    index: Any = None
-    extras: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    index: pd.Index = None
+    extras: Mapping[str, pd.Index] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, rows: slice) -> Axis:
         index = None if self.index is None else self.index[rows]
@@ -106,6 +107,25 @@ def data_array(values: np.ndarray, axes: Sequence[Axis], name: str | None = None
 def counted(name: str, size: int, first: int = 0) -> Axis:
     """An axis labelled by consecutive integers."""
     return Axis(size, name, pd.RangeIndex(first, first + size))
+
+
+def warn_if_labels(positions: Sequence[int], modes: Sequence[Axis], name: str) -> None:
+    """Warn if a tuple of positions could have been meant as labels, which pick another series."""
+    if len(positions) != len(modes):
+        return
+    pairs = list(zip(modes, positions, strict=True))
+    for mode, at in pairs:
+        if mode.index is None or not -mode.size <= at < mode.size:
+            continue
+        labels = [str(label).removesuffix(".0") for label in mode.index]
+        if str(at) in labels and labels[at] != str(at):
+            meant = {axis.name: int(number) for axis, number in pairs}
+            warn(
+                UserWarning,
+                f"{name}={tuple(positions)} counts positions from 0, so {at} picks the "
+                f"{mode.name} labelled {labels[at]}. To choose by label, pass a dict: {meant}.",
+            )
+            return
 
 
 def _pandas_index(axis: Axis) -> pd.Index:

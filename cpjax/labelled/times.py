@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-import itertools
-import re
-import warnings
-from typing import Any
-
 import numpy as np
 
+from cpjax.checks import SpacingWarning, warn
+from cpjax.labelled.calendar import DAY, Calendar, calendar_of, is_cftime
 from cpjax.labelled.labels import Axis, counted
 from cpjax.labelled.lazy import pd
+from cpjax.labelled.stamps import as_times, in_form_of, is_dated, is_text, years_in_text
 
+__all__ = [
+    "check_order",
+    "common_time",
+    "future",
+    "is_dated",
+    "is_uneven",
+    "place",
+    "positions",
+    "same_times",
+    "seasons",
+]
 
-def is_dated(index: Any) -> bool:
-    """Whether `index` holds dates or periods."""
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-
-
-def time_index(index: Any) -> Any:
-    """`index`, with Python's dates and numbers turned into pandas's."""
-    if index is not None and index.dtype == object and index.inferred_type != "string":
-        index = index.infer_objects()
-    if index is not None and index.inferred_type in ("date", "datetime"):
-        return pd.DatetimeIndex(index)
-    return index
+_YEAR = 365.25
+_CFTIME_YEARS = {"noleap": 365, "all_leap": 366, "360_day": 360}
 
 
 def common_time(x: Axis, y: Axis) -> Axis:
@@ -58,11 +57,10 @@ def check_order(time: Axis, name: str) -> None:
     """Refuse times that do not rise. Text is taken as it comes, unless it spells dates."""
     if time.index is None:
         return
-    if _is_ordered_kind(time.index):
-        rising = np.asarray(time.index[1:] > time.index[:-1])
+    if (times := as_times(time.index)) is not None:
+        rising = np.asarray(times[1:] > times[:-1])
     else:
-        keys = _text_keys(time.index)
-        rising = np.array([later >= earlier for earlier, later in itertools.pairwise(keys)], bool)
+        rising = np.diff(years_in_text(time.index)) >= 0
     if not rising.all():
         row = int(rising.argmin()) + 1
         raise ValueError(
@@ -73,93 +71,162 @@ def check_order(time: Axis, name: str) -> None:
 
 def is_uneven(time: Axis) -> bool:
     """Whether three or more dates or numbers are unevenly spaced."""
-    index = time.index
-    return index is not None and len(index) > 2 and _is_ordered_kind(index) and _step(index) is None
+    times = as_times(time.index)
+    return times is not None and len(times) > 2 and _even_calendar(times) is None
 
 
 def future(time: Axis, steps: int, like: Axis) -> Axis:
     """The `steps` periods after `time`; or, if those cannot be known, `step` from 1.
 
-    A short `time` cannot show its spacing, so that of the training times `like` comes first.
+    They follow the calendar of the training times `like`. A `time` of another frequency is
+    refused, and one with a gap gives a warning.
     """
     if time.index is None:
         return Axis(steps, time.name)
-    _check_same_spacing(time.index, like.index)
-    comparable = like.index is not None and like.index.dtype.kind == time.index.dtype.kind
-    spaced = like.index if comparable and time.size < 8 else time.index
-    step = _step(spaced) if _is_ordered_kind(spaced) else None
-    if step is None:
+    times = _comparable(time, like)
+    calendar = None if times is None else _even_calendar(as_times(like.index))
+    if calendar is not None and times is not None:
+        _check_spacing(time.index, times, calendar)
+    elif (times := as_times(time.index)) is not None:
+        calendar = _even_calendar(times) if len(times) > 2 else None
+        if calendar is None and isinstance(time.index, pd.RangeIndex):
+            calendar = Calendar(times[:1], "number", time.index.step)
+    if calendar is None or times is None or is_text(time.index):
         return counted("step", steps, first=1)
-    last = time.index[-1]
-    if isinstance(time.index, pd.DatetimeIndex):
-        first = last + pd.tseries.frequencies.to_offset(step)
-        index = pd.date_range(first, periods=steps, freq=step, unit=time.index.unit)
-    else:
-        index = pd.Index([last + step * ahead for ahead in range(1, steps + 1)])
-    return Axis(steps, time.name, index)
+    ahead = calendar.run(times, -1, steps + 1)[1:]
+    return Axis(steps, time.name, in_form_of(time.index, ahead, times))
 
 
-def _step(index: Any) -> Any:
-    """What separates each time from the next, or None if that varies."""
-    if isinstance(index, pd.DatetimeIndex):
-        return index.freq or _date_step(index)
-    if isinstance(index, pd.PeriodIndex):
-        gaps = np.diff(index.asi8) / index.freq.n if len(index) > 1 else np.ones(1)
-        return int(gaps[0]) if (gaps == int(gaps[0])).all() else None
-    if len(index) < 2:
+def positions(time: Axis, training: Axis) -> np.ndarray | None:
+    """Each row's period on the training calendar, counted from the first training row.
+
+    None if the rows cannot be placed: they have no times, or times of another kind.
+    """
+    known = as_times(training.index)
+    calendar = None if known is None else calendar_of(known)
+    if calendar is not None and time is training:
+        return calendar.positions(known)
+    if time is training:
+        return np.arange(time.size)
+    times = _comparable(time, training)
+    if times is None or (_is_default(time.index) and not time.index.equals(training.index)):
         return None
-    gaps = np.diff(index.to_numpy())
-    if index.dtype.kind == "f":
-        # Decimal years such as 2006.083 are rounded, so their gaps are only nearly equal.
-        return gaps.mean() if np.allclose(gaps, gaps.mean(), rtol=0.02, atol=0) else None
-    even = (gaps == gaps[0]).all()
-    return (gaps[0].item() if index.dtype.kind in "iu" else gaps[0]) if even else None
+    if calendar is not None:
+        return calendar.positions(times)
+    # Irregular times count rows, so new ones are placed only if they go on from known ones.
+    first = known.get_indexer(times[:1])[0] if known is not None and known.is_unique else -1
+    return None if first < 0 else first + np.arange(time.size)
 
 
-def _date_step(index: pd.DatetimeIndex) -> Any:
-    if len(index) < 3:
-        return None
-    months = np.diff(index.year * 12 + index.month)
-    if np.ptp(months) == 0 and np.ptp(index.day) == 0 and 1 < index.day[0] <= 28 and months[0] > 0:
-        return pd.DateOffset(months=int(months[0]))
-    with warnings.catch_warnings():
-        # pandas is changing the result from a name to an offset, and either will do.
-        warnings.filterwarnings("ignore", ".*infer_freq")
-        step = pd.infer_freq(index)
-    # In an index of frequency "QS", pandas takes "2025Q1" as a fiscal quarter, in another year.
-    is_quarterly = step and pd.tseries.frequencies.to_offset(step).freqstr.startswith("QS")
-    return "3MS" if is_quarterly else step
-
-
-def _text_keys(index: Any) -> list[tuple[int, ...]]:
-    """What is sure about the order of dates written as text: all if the year leads, or the year."""
-    texts = [str(label) for label in index]
-    if all(re.fullmatch(r"[12]\d{3}(\W?[QMW]?\d\d?){0,2}", text, re.I) for text in texts):
-        return [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
-    years = [re.fullmatch(r"(?:\w+\W+){1,2}((?:19|20)\d\d)", text) for text in texts]
-    return [(int(year[1]),) for year in years if year] if all(years) else []
-
-
-def _check_same_spacing(history: Any, training: Any) -> None:
-    """Refuse to continue, say, quarters with a model of months."""
-    if not all(is_dated(index) and len(index) > 2 for index in (history, training)):
-        return
-    new, old = _days_apart(history), _days_apart(training)
-    if max(new, old) > 1.5 * min(new, old) and None not in (_step(history), _step(training)):
+def place(
+    values: np.ndarray,
+    time: Axis,
+    training_values: np.ndarray,
+    training: Axis,
+    name: str = "history",
+) -> np.ndarray:
+    """`positions`, where rows that have no times must begin with the training rows."""
+    is_counted = time is not training and _is_default(time.index)
+    if not is_counted and (found := positions(time, training)) is not None:
+        return found
+    shared = min(len(values), len(training_values))
+    if not np.array_equal(values[:shared], training_values[:shared], equal_nan=True):
         raise ValueError(
-            f"history's rows are {new:.3g} days apart, and the training data's {old:.3g}: pass "
+            f"{name} has no times like those of the training data, so its place in the season or "
+            "the trend is unknown: give both dates, or begin it with the training rows."
+        )
+    known = positions(training, training)
+    assert known is not None
+    return np.append(known[:shared], known[-1] + 1 + np.arange(len(values) - shared))
+
+
+def same_times(first: Axis, second: Axis) -> bool:
+    """Whether two axes name the same periods, as far as both have times."""
+    if first.size != second.size:
+        return False
+    if any(axis.index is None or _is_default(axis.index) for axis in (first, second)):
+        return True
+    if first.index.equals(second.index) or "step" in (first.name, second.name):
+        return True
+    times, known = _comparable(first, second), as_times(second.index)
+    if times is None or known is None:
+        return False
+    calendar = calendar_of(known)
+    if calendar is None:
+        return bool((times == known).all())
+    found = calendar.positions(times)
+    return found is not None and np.array_equal(found, calendar.positions(known))
+
+
+def seasons(time: Axis) -> tuple[float, ...]:
+    """The rows in a day, a week and a year: those above 1, which the times span twice."""
+    times = as_times(time.index)
+    calendar = None if times is None else calendar_of(times)
+    if times is None or calendar is None:
+        return ()
+    cycles: list[float] = []
+    if calendar.unit == "month":
+        cycles = [12]
+    elif calendar.unit == "weekday":
+        cycles = [5, _YEAR * 5 / 7]
+    elif calendar.unit == "number" and times.dtype.kind == "f" and 1000 < times[0] < 3000:
+        cycles = [round(1 / calendar.step) * calendar.step]  # Decimal years.
+    elif is_cftime(times):
+        cycles = [DAY, DAY * _CFTIME_YEARS.get(times.calendar, _YEAR)]
+    elif calendar.unit in ("wall", "second") and is_dated(times):
+        cycles = [DAY, 7 * DAY, _YEAR * DAY]
+    span = calendar.count(times[-1:])[0] + 1
+    periods = [round(cycle / calendar.step, 6) for cycle in cycles]
+    return tuple(int(p) if p == int(p) else p for p in periods if 2 <= p <= span / 2 + 1e-6)
+
+
+def _even_calendar(times: pd.Index | None) -> Calendar | None:
+    calendar = None if times is None else calendar_of(times)
+    return calendar if calendar is not None and (calendar.steps(times) == 1).all() else None
+
+
+def _comparable(time: Axis, training: Axis) -> pd.Index | None:
+    """The times of `time`, if they are of the same kind as those of `training`."""
+    known = as_times(training.index)
+    times = None if known is None else as_times(time.index, like=training.index)
+    if known is None or times is None:
+        return None
+    if is_cftime(times) and is_cftime(known) and times.calendar != known.calendar:
+        raise ValueError(
+            f"The times are on the calendar {times.calendar!r}, and the training data's on "
+            f"{known.calendar!r}: convert them with convert_calendar."
+        )
+    if _is_default(time.index) and not (known.dtype.kind in "iu" and known[-1] < 2 * len(known)):
+        return None  # Row numbers, where the training data had years or the like.
+    kinds = {"n" if index.dtype.kind in "iuf" else index.dtype.kind for index in (times, known)}
+    return times if len(kinds) == 1 else None
+
+
+def _check_spacing(index: pd.Index, times: pd.Index, calendar: Calendar) -> None:
+    """Refuse to continue, say, quarters with a model of months, and warn of a gap."""
+    steps = calendar.steps(times)
+    if len(steps) and (steps == 1).all():
+        return
+    is_other = len(steps) > 1 and steps.min() > 1 and _even_calendar(times) is not None
+    if getattr(index, "freq", None) is not None and not is_cftime(index):
+        # One or two rows cannot show their spacing, but may declare it.
+        declared = calendar.steps(as_times(index[:1].append(index[:1].shift(1))))[0]
+        is_other |= declared > 1 or (declared < 0.1 and not len(steps))
+    if is_other or not (steps >= 1).all():
+        span = f"{index[0]}, {index[1]}, ..." if len(index) > 1 else f"{index[0]}"
+        raise ValueError(
+            f"history's times ({span}) are of another frequency than the training data's: pass "
             "data of the frequency that the model was fitted to."
+        )
+    if len(steps):
+        row = int(np.flatnonzero(steps != 1)[-1])
+        warn(
+            SpacingWarning,
+            f"history skips from {index[row]} to {index[row + 1]}, which is {steps[row]:.3g} "
+            "periods of the training data. Its rows are taken as consecutive periods: fill in "
+            "the missing ones, or pass data of the frequency that the model was fitted to.",
         )
 
 
-def _days_apart(index: Any) -> float:
-    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    return (dates[1:] - dates[:-1]).min() / pd.Timedelta(days=1)
-
-
-def _is_ordered_kind(index: Any) -> bool:
-    return is_dated(index) or index.dtype.kind in "iufm"
-
-
-def _is_default(index: Any) -> bool:
+def _is_default(index: pd.Index | None) -> bool:
     return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)

@@ -1,25 +1,35 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
+PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: setup demo test lint docs
+# What depends most on the version of JAX, and one fit from end to end.
+QUICK := tests/runtime tests/core/test_linalg.py tests/core/test_solver.py \
+	tests/montecarlo/test_engine.py tests/fitting/test_storage.py
 
-setup: .venv/dev
+.PHONY: setup demo test quick lint docs
+
+setup: $(VENV)/dev
 
 # The demo needs the library alone, so it does not wait for the development tools.
-.venv/library: pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --no-compile --editable .
+$(VENV)/library: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) .
 	touch $@
 
-.venv/dev: .venv/library
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+$(VENV)/test $(VENV)/dev: $(VENV)/%: $(VENV)/library
+	$(INSTALL) ".[$*]"
 	touch $@
 
-demo: .venv/library
+demo: $(VENV)/library
 	$(BIN)/python -m experiments.demo
 
 test: setup
-	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+quick: $(VENV)/test
+	$(PYTEST) $(QUICK)
 
 lint: setup
 	$(BIN)/ruff check

@@ -8,6 +8,7 @@ lowered for a CPU does it cut the batch into cheap pieces. Other devices get one
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,6 +31,11 @@ _IN_PLACE_WORK = 200_000
 # More than it reckons for any routine, per entry of the largest array and row of the matrix.
 _WORK_PER_ENTRY = 16
 
+_LAPACK_PRIMITIVES = {
+    *("cholesky", "triangular_solve", "lu", "svd", "eigh", "eig", "schur", "hessenberg"),
+    *("qr", "geqrf", "geqp3", "householder_product", "ormqr", "tridiagonal"),
+}
+
 _each = jax_core.Primitive("each_matrix")
 _each.multiple_results = True
 
@@ -39,6 +45,36 @@ def each_matrix(kernel: Kernel, *operands: Array, depth: int) -> Sequence[Array]
     if not LAPACK_CAN_DEADLOCK:
         return _at_once(*operands, kernel=kernel, depth=depth)
     return _each.bind(*operands, kernel=kernel, depth=depth)
+
+
+def unpool(program: jax_core.ClosedJaxpr) -> jax_core.ClosedJaxpr:
+    """A traced program with JAX's own factorisations, such as a user's, sent to `each_matrix`."""
+    seen: dict[int, Any] = {}  # A function that is called twice stays one function.
+
+    def rewrite(part: Any) -> Any:
+        if isinstance(part, tuple):
+            items = list(map(rewrite, part))
+            if all(map(operator.is_, items, part)):
+                return part
+            return tuple(items) if type(part) is tuple else type(part)(*items)
+        if id(part) not in seen and isinstance(part, jax_core.ClosedJaxpr):
+            seen[id(part)] = part.replace(jaxpr=rewrite(part.jaxpr))
+        elif id(part) not in seen and isinstance(part, jax_core.Jaxpr):
+            seen[id(part)] = part.replace(eqns=list(map(reroute, part.eqns)))
+        return seen.get(id(part), part)
+
+    def reroute(equation: jax_core.JaxprEqn) -> jax_core.JaxprEqn:
+        primitive, options = equation.primitive, equation.params
+        if primitive.name not in _LAPACK_PRIMITIVES:
+            return equation.replace(params={name: rewrite(x) for name, x in options.items()})
+
+        def kernel(*operands: Array) -> list[Array]:
+            return jax.tree.leaves(primitive.bind(*operands, **options))
+
+        depth = equation.invars[0].aval.ndim - 2  # type: ignore[attr-defined]
+        return equation.replace(primitive=_each, params={"kernel": kernel, "depth": depth})
+
+    return rewrite(program) if LAPACK_CAN_DEADLOCK else program
 
 
 @full_precision

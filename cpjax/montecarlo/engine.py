@@ -20,6 +20,8 @@ from cpjax.montecarlo.grid import Grid, Settings
 from cpjax.montecarlo.program import Plan, Program, Replicate
 from cpjax.montecarlo.results import Dims, Store, name_axes, to_dataset
 from cpjax.montecarlo.scheduler import run_chunks
+from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.scopes import local_devices
 from cpjax.runtime.threads import usable_cores
 
 _CPU_MEMORY = 2 * 2**30
@@ -93,12 +95,13 @@ def study(
             accelerator's memory. The results themselves are extra.
         chunk_size: The most replications that a device runs in one call.
         workers: How many chunks run at once: one per usable core on CPU, else one.
-        devices: The local devices to shard chunks over; all by default.
+        devices: The local devices to shard chunks over: all, or that of `jax.default_device`.
         save_every: Seconds between checkpoints, and between exchanges among hosts.
 
     Returns:
         As `monte_carlo`, with a leading dimension for each setting.
     """
+    refuse_if_forked()
     if not callable(replicate):
         raise ValueError(f"replicate is a {type(replicate).__name__}: pass a function of a key.")
     save_every = non_negative(save_every, "save_every")
@@ -185,7 +188,7 @@ def _plan(
     workers: int | None,
     devices: Sequence[Any] | None,
 ) -> Plan:
-    local = tuple(jax.local_devices() if devices is None else devices)
+    local = tuple(local_devices() if devices is None else devices)
     if not local or any(getattr(d, "process_index", None) != jax.process_index() for d in local):
         raise ValueError(f"devices is {devices}: pass one or more of jax.local_devices().")
     on_cpu = local[0].platform == "cpu"

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from cpjax.core.unpooled import unpool
 from cpjax.runtime.compilation import compiler_options
 
 Replicate = Callable[..., Mapping[str, Any]]
@@ -66,7 +67,7 @@ class Program:
 
         # Traced here and only here, in the caller's thread, where mistakes surface at once.
         with jax.enable_x64(plan.x64):
-            self._jaxpr = jax.make_jaxpr(one)(np.uint32(0), np.uint32(0), traced)
+            self._jaxpr = unpool(jax.make_jaxpr(one)(np.uint32(0), np.uint32(0), traced))
         self.size = self._first_size()
 
     def lower(self, platform: str | None = None) -> Any:

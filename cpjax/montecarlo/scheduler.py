@@ -4,14 +4,14 @@ import contextlib
 import math
 import time
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Outputs, Program
-from cpjax.runtime.threads import serial_blas
+from cpjax.runtime.threads import Workers, serial_blas
 
 # Long enough to hide the dispatch, short enough for the progress bar and for Ctrl-C.
 _CHUNK_SECONDS = 0.3
@@ -31,9 +31,8 @@ def run_chunks(
     """Run the replications marked in `wanted`, `(cells, replications)`, in any order."""
     queue = [(p, grid.cells(i)) for i, p in enumerate(programs) if wanted[grid.cells(i)].any()]
     workers = programs[0].plan.workers
-    compilers, runners = ThreadPoolExecutor(workers), ThreadPoolExecutor(workers)
     compiling: list[Future[None]] = []
-    try:
+    with Workers(workers) as compilers, Workers(workers) as runners:
         for turn, (program, cells) in enumerate(queue):
             ahead = queue[len(compiling) : turn + workers + 1]
             compiling += [compilers.submit(later.compile) for later, _ in ahead]
@@ -45,13 +44,10 @@ def run_chunks(
             with serial_blas() if workers > 1 else contextlib.nullcontext():
                 yield from _run_program(program, work, runners)
             program.release()
-    finally:
-        compilers.shutdown(wait=False, cancel_futures=True)
-        runners.shutdown(cancel_futures=True)
 
 
 def _run_program(
-    program: Program, work: list[tuple[int, np.ndarray, Any]], runners: ThreadPoolExecutor
+    program: Program, work: list[tuple[int, np.ndarray, Any]], runners: Workers
 ) -> Iterator[Chunk]:
     def run(cell: int, indices: np.ndarray, traced: Any) -> tuple[Chunk, float]:
         began = time.perf_counter()

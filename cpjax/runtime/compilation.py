@@ -1,20 +1,24 @@
 """Compiler options for the library's own top-level programs."""
 
 import functools
-from typing import Any
 
 import jax
 
+from cpjax.runtime.scopes import platform
 
-@functools.cache
-def compiler_options() -> dict[str, Any]:
+
+def compiler_options() -> dict[str, str | bool]:
     """Options that halve the time to compile a fit for a CPU, if this XLA knows them.
 
     A fit is hundreds of tiny kernels, and XLA's newer CPU emitters have a high cost for each.
+    JAX 0.12 has only those. No option of its own saves a tenth without slowing the program.
     """
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() != "cpu":
-        return {}
+    return _cpu_options() if platform() == "cpu" else {}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, str | bool]:
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:

@@ -1,17 +1,29 @@
 """One task on each core, without linear algebra starting threads of its own."""
 
 import contextlib
+import contextvars
 import functools
 import importlib
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future
+from typing import Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from cpjax.runtime.scopes import inheriting
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+# After Ctrl-C, how long running tasks get to end. A compiled program cannot be stopped.
+_GRACE_SECONDS = 2.0
+
+_closed: contextvars.ContextVar[tuple[threading.Event, ...]]
+_closed = contextvars.ContextVar("closed", default=())
 
 
 def usable_cores() -> int:
@@ -35,18 +47,91 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     items, cores = list(items), usable_cores()
     if len(items) < 2 or cores < 2:
         return [function(item) for item in items]
-    with serial_blas():
-        pool = ThreadPoolExecutor(cores)
+    with serial_blas(), Workers(cores) as workers:
+        return [task.result() for task in [workers.submit(function, item) for item in items]]
+
+
+def raise_if_cancelled() -> None:
+    """End a worker's task whose caller has gone. A long loop calls it between its steps."""
+    if any(event.is_set() for event in _closed.get()):
+        raise CancelledError
+
+
+class Workers:
+    """A thread pool that keeps the caller's JAX scopes, and that Ctrl-C can leave behind.
+
+    Leaving its `with` block drops the tasks that have not begun. The standard pool would then
+    hold the caller, and the interpreter's exit, until the longest task had ended.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._count, self._closed = count, threading.Event()
+        self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._threads: list[threading.Thread] = []
+
+    def submit(self, function: Callable[..., Result], *arguments: object) -> Future[Result]:
+        """Queue `function(*arguments)`."""
+        future: Future[Result] = Future()
+
+        def task() -> None:
+            _closed.set((*_closed.get(), self._closed))
+            try:
+                raise_if_cancelled()
+                future.set_result(function(*arguments))
+            except BaseException as error:
+                future.set_exception(error)
+
+        self._tasks.put(inheriting(task))
+        if len(self._threads) < self._count:
+            thread = threading.Thread(target=self._work, daemon=True)
+            thread.start()
+            self._threads.append(thread)
+        return future
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._closed.set()
+        for _thread in self._threads:
+            self._tasks.put(None)
+        interrupted = kind is not None and not issubclass(kind, Exception)
+        deadline = time.monotonic() + _GRACE_SECONDS
+        for thread in self._threads:
+            thread.join(max(0, deadline - time.monotonic()) if interrupted else None)
+
+    def _work(self) -> None:
+        for task in iter(self._tasks.get, None):
+            task()
+
+
+class _SerialBlas:
+    """The limit is the whole process's, so the first to enter sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def hold(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._holders += 1
         try:
-            return list(pool.map(function, items))
+            yield
         finally:
-            # An error or Ctrl-C should not wait for the queue.
-            pool.shutdown(cancel_futures=True)
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limit.close()
 
 
-def serial_blas() -> contextlib.AbstractContextManager[object]:
+_blas = _SerialBlas()
+
+
+def serial_blas() -> contextlib.AbstractContextManager[None]:
     """Hold BLAS to one thread. Its idle threads spin, and can make two workers slower than one."""
-    return _libraries().limit(limits=1, user_api="blas")
+    return _blas.hold()
 
 
 @functools.cache

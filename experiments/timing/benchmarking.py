@@ -3,7 +3,6 @@
 import argparse
 import functools
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -73,7 +72,13 @@ def _measure_memory(function: Callable[..., Any], *arguments: Any) -> tuple[Any,
 def peak_bytes() -> int:
     """The largest resident set of this process so far."""
     if sys.platform == "darwin":
+        import resource  # Windows has no such module.
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset
     # On Linux, `ru_maxrss` begins at the size of the parent process.
     status = Path("/proc/self/status").read_text()
     return 1024 * int(status.partition("VmHWM:")[2].split()[0])

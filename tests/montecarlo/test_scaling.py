@@ -15,7 +15,7 @@ from cpjax.montecarlo import study
 from cpjax.montecarlo.program import Plan, Program
 
 CHILD = """
-import functools, runpy, sys, jax, numpy as np
+import functools, runpy, sys, time, jax, numpy as np
 from jax._src.lib import _jax
 test, folder, process, processes, port = sys.argv[1:]
 jax.config.update("jax_num_cpu_devices", 2)
@@ -33,11 +33,17 @@ assert jax.device_count() == 2 * int(processes)
 here = runpy.run_path(test)
 computed, run = [], here["Program"].run
 here["Program"].run = lambda p, i, t: computed.extend(i) or run(p, i, t)
+# No host may enter a collective, which soon gives up, before the late one has come.
+from jax.experimental import multihost_utils
+entered, gather = [], multihost_utils.process_allgather
+multihost_utils.process_allgather = lambda x: entered.append(time.time()) or gather(x)
+time.sleep(3 * int(process))
+arrived = time.time()
 here["newton_study"](6, checkpoint=f"{folder}/study.npz")
 runs = here["newton_study"](23, checkpoint=f"{folder}/study.npz", save_every=0)
 count = len(computed)
 batched = here["newton_study"](23, vectorize=True, chunk_size=4)
-np.savez(f"{folder}/{process}.npz", count=count, batched=batched["root"], **runs)
+np.savez(f"{folder}/{process}.npz", count=count, times=[arrived, *entered], batched=batched["root"], **runs)
 """
 
 
@@ -73,6 +79,9 @@ def test_two_devices_in_one_or_two_processes_match_one_device(tmp_path, processe
     finally:
         for child in children:
             child.kill()
+    if processes == 2:
+        early, late = (np.load(tmp_path / f"{i}.npz")["times"] for i in range(2))
+        assert early[1] > late[0]
     single = newton_study(23, devices=jax.local_devices()[:1])
     for process in range(processes):
         with np.load(tmp_path / f"{process}.npz") as found:

@@ -43,7 +43,8 @@ here["newton_study"](6, checkpoint=f"{folder}/study.npz")
 runs = here["newton_study"](23, checkpoint=f"{folder}/study.npz", save_every=0)
 count = len(computed)
 batched = here["newton_study"](23, vectorize=True, chunk_size=4)
-np.savez(f"{folder}/{process}.npz", count=count, times=[arrived, *entered], batched=batched["root"], **runs)
+times = [arrived, *entered]
+np.savez(f"{folder}/{process}.npz", count=count, times=times, batched=batched["root"], **runs)
 """
 
 

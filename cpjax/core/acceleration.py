@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.core.contractions import design, mode_sizes, series
+from cpjax.core.contractions import design, series
 from cpjax.core.cp import normalize
 from cpjax.core.least_squares import exchange_step, normal_equations, regress
 from cpjax.core.problem import Iterate, Problem
@@ -35,7 +35,7 @@ def gauss_newton(iterate: Iterate, projection: tuple[Array, Array], problem: Pro
     dense = problem.predictor_levels is None
     if dense and order == 1:
         return iterate
-    modes, entries = np.nonzero(np.arange(width) < np.array(mode_sizes(problem.X))[:, None])
+    modes, entries = np.nonzero(np.arange(width) < np.array(problem.X.dims)[:, None])
 
     def join(stacked: Array) -> Array:
         return stacked.swapaxes(0, 1)[:, modes, entries]

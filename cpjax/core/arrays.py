@@ -3,16 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
 
-def choose(condition: Any, first: Tree, second: Tree) -> Tree:
+def choose(condition: ArrayLike, first: Tree, second: Tree) -> Tree:
     """`first` if `condition` holds, else `second`, leaf by leaf."""
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
@@ -26,11 +27,6 @@ def diagonal(array: Array) -> Array:
     """`array[i, ..., i]`, without a gather."""
     on_diagonal = jnp.expand_dims(jnp.eye(len(array), dtype=bool), range(1, array.ndim - 1))
     return jnp.sum(jnp.where(on_diagonal, array, 0), axis=-1)
-
-
-def row_products(few: Array, many: Array) -> Array:
-    """`few @ many.T`. Left to itself, XLA transposes `many` and takes several times as long."""
-    return jax.lax.optimization_barrier(many @ jax.lax.optimization_barrier(few.T)).T
 
 
 def draw(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...]) -> Array:

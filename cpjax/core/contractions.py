@@ -1,10 +1,10 @@
-"""Contractions of a data tensor with the loadings of all modes but one.
+"""Contractions of a `View` with loadings. Each is one pass over the data, where they lie.
 
-The data are stored once per mode, with the other modes first and time last, so that each
-contraction is a single matrix product. Loadings are stacked, as by `cp.stack`.
+Loadings are stacked, as by `cp.stack`, and a lag mode's come last.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -13,54 +13,90 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.core.arrays import diagonal
-
-Unfoldings = tuple[Array, ...]
-
-
-def unfold(X: Array) -> Unfoldings:
-    """One `(other dims, q_d, T)` array for each mode `d` of `X`, which is `(T, q...)`."""
-    return tuple(
-        jnp.moveaxis(X, (mode, 0), (-2, -1)).reshape(-1, X.shape[mode], len(X))
-        for mode in range(1, X.ndim)
-    )
+from cpjax.core.predictors import View
 
 
-def mode_sizes(data: Unfoldings) -> tuple[int, ...]:
-    """The `q_d`."""
-    return tuple(unfolding.shape[1] for unfolding in data)
-
-
-def outer(loadings: Array, dims: Sequence[int], skip: int | None = None) -> Array:
-    """Each component's flattened outer product over all modes but `skip`, shape `(R, size)`."""
+def outer(loadings: Array, dims: Sequence[int]) -> Array:
+    """Each component's flattened outer product over the first modes, shape `(R, size)`."""
     product = jnp.ones((loadings.shape[1], 1), loadings.dtype)
     for mode, dim in enumerate(dims):
-        if mode != skip:
-            product = (product[:, :, None] * loadings[mode, :, None, :dim]).reshape(
-                len(product), -1
-            )
+        product = (product[:, :, None] * loadings[mode, :, None, :dim]).reshape(len(product), -1)
     return product
 
 
-def design(data: Unfoldings, loadings: Array, mode: ArrayLike) -> Array:
-    """`z_rdt` for a traced mode `d`: shape `(R, largest dim, T)`, padded with zeros."""
+def design(data: View, loadings: Array, mode: ArrayLike) -> Array:
+    """`z_rdt`, the contraction over all modes but a traced `d`: `(R, largest dim, rows)`."""
+    loadings, order = loadings.astype(data.values.dtype), data.values.ndim - 1
 
     def contract(mode: int) -> Array:
-        Z = jnp.tensordot(outer(loadings, mode_sizes(data), skip=mode), data[mode], axes=1)
+        if mode < order:
+            Z = _sum_lags(data, _all_but(data.values, loadings, mode), loadings)
+        else:
+            F = _all_modes(data.values, loadings)
+            Z = jnp.stack([data.window(F, lag) for lag in data.lags], axis=1)
         return jnp.pad(Z, ((0, 0), (0, loadings.shape[2] - Z.shape[1]), (0, 0)))
 
-    return jax.lax.switch(mode, [functools.partial(contract, mode) for mode in range(len(data))])
+    branches = [functools.partial(contract, mode) for mode in range(len(data.dims))]
+    return data.map_rows(jax.lax.switch(mode, branches))
 
 
-def paired_design(data: Unfoldings, loadings: Array, mode: ArrayLike) -> Array:
-    """`design` for data with one row per component, each contracted with its own loadings."""
-    return diagonal(design(data, loadings, mode))
+def paired_design(moments: Array, loadings: Array, mode: ArrayLike) -> Array:
+    """`design` for `(dims..., R)`: one tensor per component, contracted with its own loadings."""
+    return diagonal(design(View(moments), loadings, mode))
 
 
 def series(Z: Array, loadings: Array) -> Array:
-    """The `(R, T)` factor series, from one mode's design and its `(R, dim)` loadings."""
+    """The `(R, rows)` factor series, from one mode's design and its `(R, dim)` loadings."""
     return jnp.einsum("rqt,rq->rt", Z, loadings)
 
 
-def all_series(data: Unfoldings, loadings: Array) -> Array:
-    """The `(R, T)` factor series, from the data."""
-    return outer(loadings, mode_sizes(data)) @ data[-1].reshape(-1, data[-1].shape[-1])
+def all_series(data: View, loadings: Array) -> Array:
+    """The `(R, rows)` factor series, from the data."""
+    loadings = loadings.astype(data.values.dtype)
+    return data.map_rows(_sum_lags(data, _all_modes(data.values, loadings), loadings))
+
+
+def moments(data: View, F: Array) -> Array:
+    """`sum_t F[r, t] * data_t`, shape `(dims..., R)`."""
+    rows = data.unmap_rows(F)
+    shifted = jnp.concatenate([data.spread(rows, lag) for lag in data.lags])
+    # Left to itself, XLA transposes the data instead, and takes several times as long.
+    product = _flat(data.values) @ jax.lax.optimization_barrier(shifted.T)
+    return jax.lax.optimization_barrier(product).reshape(*data.dims, len(F)).astype(F.dtype)
+
+
+def row_products(data: View) -> Array:
+    """The inner products of the rows with each other."""
+    products = _flat(data.values).T @ _flat(data.values)
+    summed = sum(data.window(data.window(products, lag).T, lag) for lag in data.lags)
+    return data.map_rows(data.map_rows(jnp.asarray(summed)).T)
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])
+
+
+def _all_modes(values: Array, loadings: Array) -> Array:
+    return outer(loadings, values.shape[:-1]) @ _flat(values)
+
+
+def _all_but(values: Array, loadings: Array, mode: int) -> Array:
+    """The larger group of other modes goes first, by a product that needs no transpose."""
+    *dims, periods = values.shape
+    rank, size = loadings.shape[1], dims[mode]
+    before, after = outer(loadings, dims[:mode]), outer(loadings[mode + 1 :], dims[mode + 1 :])
+    m, n = math.prod(dims[:mode]), math.prod(dims[mode + 1 :])
+    if m >= n:
+        part = (before @ values.reshape(m, -1)).reshape(rank, size, n, periods)
+        return jnp.sum(part * after[:, None, :, None], axis=2)
+    repeated = jax.lax.optimization_barrier(jnp.broadcast_to(after, (m * size, rank, n)))
+    part = (repeated @ values.reshape(m * size, n, periods)).reshape(m, size, rank, periods)
+    return jnp.sum(part * before.T[:, None, :, None], axis=0).swapaxes(0, 1)
+
+
+def _sum_lags(data: View, contracted: Array, loadings: Array) -> Array:
+    windows = [data.window(contracted, lag) for lag in data.lags]
+    if len(windows) == 1:
+        return windows[0]
+    weights = jnp.expand_dims(loadings[-1].T, range(2, contracted.ndim + 1))
+    return functools.reduce(jnp.add, [weights[i] * window for i, window in enumerate(windows)])

@@ -87,7 +87,7 @@ def exchange_step(gram: Array, gradient: Array, values: Array, groups: Array) ->
     gain = jnp.where(allowed, (added**2 * novelty)[None] - after**2 / variance, 0)
     i, j = jnp.divmod(jnp.argmax(gain), len(gram))
     entry = jnp.arange(len(gram))
-    entering = (entry == j) - shifts[:, j]
+    entering = (entry == j).astype(gram.dtype) - shifts[:, j]
     leaving = inverse[i] - entering * shifts[i, j] / novelty[j]
     exchanged = step + added[j] * entering - leaving * after[i, j] / variance[i, j]
     return jnp.where(gain[i, j] > 0, jnp.where(entry == i, -values, exchanged), step)

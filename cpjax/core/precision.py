@@ -5,9 +5,24 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Tree = TypeVar("Tree")
+
+
+def float_dtype(*trees: object) -> np.dtype:
+    """The floating dtype that all these arrays fit in, also under strict promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*jax.tree.leaves(trees), float)
+
+
+def floats(tree: Tree) -> Tree:
+    """Every array of `tree` in their common floating dtype."""
+    dtype = float_dtype(tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), tree)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:

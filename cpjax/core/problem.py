@@ -1,15 +1,21 @@
 """The solver's working forms of a regression and of its coefficient."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.core.contractions import Unfoldings, mode_sizes, outer, unfold
+from cpjax.core.contractions import outer
 from cpjax.core.cp import CP, normalize, stack, truncate, unstack
+from cpjax.core.precision import floats
+from cpjax.core.predictors import View, view
 from cpjax.core.sparsity import Sparsity, sparsity_levels
+
+# Up to this rank the fitted values are summed term by term, in the loop that squares the
+# residuals. A matrix product would write them all out and read them back.
+_FUSED_RANK = 8
 
 
 class Iterate(NamedTuple):
@@ -23,28 +29,34 @@ class Iterate(NamedTuple):
 class Problem(NamedTuple):
     """The data, laid out once for many sweeps. A side's levels are `None` if it is all dense."""
 
-    X: Unfoldings
-    Y: Array
+    X: View
+    Y: View
     response_levels: Array | None
     predictor_levels: Array | None
     ridge: Array
 
 
 def prepare(X: Array, Y: Array, sparsity: Sparsity, ridge: ArrayLike) -> Problem:
-    """The `Problem` of regressing `Y` on `X`."""
-    order = Y.ndim - 1
-    levels = sparsity_levels(sparsity, order + X.ndim - 1)
-    response = _side_levels(levels[:order], Y.shape[1:])
-    predictor = _side_levels(levels[order:], X.shape[1:])
-    return Problem(unfold(X), Y, response, predictor, jnp.asarray(ridge, X.dtype))
+    """The `Problem` of regressing `Y` on `X`, as they are."""
+    X, Y = floats((X, Y))
+    return pose(view(X), view(Y), sparsity, ridge)
+
+
+def pose(X: View, Y: View, sparsity: Sparsity, ridge: ArrayLike) -> Problem:
+    """The `Problem` of regressing one view on another."""
+    order = len(Y.dims)
+    levels = sparsity_levels(sparsity, order + len(X.dims))
+    response, predictor = _side_levels(levels[:order], Y.dims), _side_levels(levels[order:], X.dims)
+    return Problem(X, Y, response, predictor, jnp.asarray(ridge).astype(X.values.dtype))
 
 
 def to_iterate(coef: CP, problem: Problem) -> Iterate:
     """`coef` in the data's dtype, truncated to the sparsity levels and with unit loadings."""
-    order, dtype = problem.Y.ndim - 1, problem.Y.dtype
+    order, dtype = len(problem.Y.dims), problem.ridge.dtype
 
     def side(factors: Sequence[Array], levels: Array | None) -> tuple[Array, Array]:
-        loadings = stack(factors).astype(dtype) if factors else jnp.zeros((0, coef.rank, 1), dtype)
+        cast = [jnp.asarray(factor).astype(dtype) for factor in factors]
+        loadings = stack(cast) if factors else jnp.zeros((0, coef.rank, 1), dtype)
         loadings, lengths = normalize(restrict(loadings, levels), axis=-1)
         return loadings, jnp.prod(lengths, axis=0)
 
@@ -56,8 +68,14 @@ def to_iterate(coef: CP, problem: Problem) -> Iterate:
 
 def to_cp(iterate: Iterate, problem: Problem) -> CP:
     """The inverse of `to_iterate`."""
-    response = unstack(iterate.response, problem.Y.shape[1:])
-    return CP(iterate.weights, response + unstack(iterate.predictor, mode_sizes(problem.X)))
+    response = unstack(iterate.response, problem.Y.dims)
+    return CP(iterate.weights, response + unstack(iterate.predictor, problem.X.dims))
+
+
+def blank(problem: Problem, rank: int, dtype: jnp.dtype) -> Iterate:
+    """An iterate of zeros."""
+    sides = [(len(side.dims), rank, max(side.dims, default=1)) for side in (problem.Y, problem.X)]
+    return Iterate(*(jnp.zeros(shape, dtype) for shape in (rank, *sides)))
 
 
 def restrict(loadings: Array, levels: Array | None) -> Array:
@@ -65,12 +83,17 @@ def restrict(loadings: Array, levels: Array | None) -> Array:
     return loadings if levels is None else truncate(loadings, levels[:, None, None], axis=-1)
 
 
-def squared_error(response: Array, F: Array, Y: Array) -> Array:
+def squared_error(response: Array, F: Array, Y: View) -> Array:
     """`sum_t |Y_t - sum_r F[r, t] a_r|^2`, for stacked response loadings.
 
     It sums the residuals themselves: an expansion in Gram matrices cancels under a strong signal.
     """
-    return jnp.sum((Y.reshape(len(Y), -1) - F.T @ outer(response, Y.shape[1:])) ** 2)
+    A, residuals = outer(response, Y.dims), Y.dense().reshape(Y.size, -1)
+    if len(F) > _FUSED_RANK:
+        return jnp.sum((residuals - A.T @ F) ** 2)
+    for loading, series in zip(A, F, strict=True):
+        residuals -= loading[:, None] * series[None]
+    return jnp.sum(residuals**2)
 
 
 def penalised_loss(iterate: Iterate, F: Array, problem: Problem) -> Array:
@@ -79,8 +102,8 @@ def penalised_loss(iterate: Iterate, F: Array, problem: Problem) -> Array:
     return error + problem.ridge * jnp.sum(iterate.weights**2)
 
 
-def _side_levels(levels: Sequence[Any], dims: Sequence[int]) -> Array | None:
+def _side_levels(levels: Sequence[ArrayLike | None], dims: Sequence[int]) -> Array | None:
     if all(level is None for level in levels):
         return None
     filled = [dim if level is None else level for level, dim in zip(levels, dims, strict=True)]
-    return jnp.asarray(filled, jnp.int32)
+    return jnp.stack([jnp.asarray(level).astype(jnp.int32) for level in filled])

@@ -13,19 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.core.arrays import diagonal, replace, row_products
-from cpjax.core.contractions import (
-    all_series,
-    design,
-    mode_sizes,
-    outer,
-    paired_design,
-    series,
-    unfold,
-)
+from cpjax.core.arrays import diagonal, replace
+from cpjax.core.contractions import all_series, design, moments, paired_design, series
 from cpjax.core.cp import CP, normalize, truncate
 from cpjax.core.least_squares import damped_solve, regress, regress_sparse
 from cpjax.core.precision import full_precision
+from cpjax.core.predictors import View
 from cpjax.core.problem import Iterate, Problem, prepare, to_cp, to_iterate
 from cpjax.core.sparsity import Sparsity
 
@@ -58,7 +51,7 @@ def update_predictor(
     """
     problem = prepare(X, Y, sparsity, ridge)
     iterate = to_iterate(coef, problem)
-    return to_cp(predictor_step(iterate, project(iterate.response, Y), problem)[0], problem)
+    return to_cp(predictor_step(iterate, project(iterate.response, problem.Y), problem)[0], problem)
 
 
 @jax.jit
@@ -67,14 +60,13 @@ def sweep(coef: CP, X: Array, Y: Array, *, sparsity: Sparsity = None, ridge: Arr
     """One sweep of Algorithm 1: `update_predictor`, then `update_response`."""
     problem = prepare(X, Y, sparsity, ridge)
     iterate = to_iterate(coef, problem)
-    iterate, F = predictor_step(iterate, project(iterate.response, Y), problem)
+    iterate, F = predictor_step(iterate, project(iterate.response, problem.Y), problem)
     return to_cp(response_step(iterate, F, problem), problem)
 
 
-def project(response: Array, Y: Array) -> tuple[Array, Array]:
+def project(response: Array, Y: View) -> tuple[Array, Array]:
     """`(Y A)'` and `A'A`: all that the predictor loadings need to know of the response."""
-    A = outer(response, Y.shape[1:])
-    return row_products(A, Y.reshape(len(Y), -1)), A @ A.T
+    return all_series(Y, response), jnp.prod(_grams(response), axis=0)
 
 
 def response_step(iterate: Iterate, F: Array, problem: Problem) -> Iterate:
@@ -82,14 +74,14 @@ def response_step(iterate: Iterate, F: Array, problem: Problem) -> Iterate:
     order, levels = len(iterate.response), problem.response_levels
     if order == 0:
         return iterate
-    moments, series_gram = unfold(jnp.tensordot(F, problem.Y, axes=1)), F @ F.T
+    cross, series_gram = moments(problem.Y, F), F @ F.T
 
     def update(mode: Array, iterate: Iterate) -> Iterate:
         weights, loadings, _ = iterate
-        grams = jnp.einsum("drp,dsp->drs", loadings, loadings)
-        others = jnp.prod(jnp.where(jnp.arange(order)[:, None, None] == mode, 1, grams), axis=0)
+        own = jnp.arange(order)[:, None, None] == mode
+        others = jnp.prod(jnp.where(own, 1, _grams(loadings)), axis=0)
         normal = series_gram * others + problem.ridge * jnp.eye(len(F), dtype=F.dtype)
-        right = paired_design(moments, loadings, mode)
+        right = paired_design(cross, loadings, mode)
         scaled = jnp.where(diagonal(normal) > 0, weights, 0)[:, None] * loadings[mode]
         if levels is None:
             scaled += damped_solve(normal, right - normal @ scaled)
@@ -105,7 +97,7 @@ def predictor_step(
     iterate: Iterate, projection: tuple[Array, Array], problem: Problem
 ) -> tuple[Iterate, Array]:
     """Step 2, given `project`'s result. Also returns the `(R, T)` factor series after it."""
-    dims, levels = mode_sizes(problem.X), problem.predictor_levels
+    dims, levels = problem.X.dims, problem.predictor_levels
     # Short modes beside a long one, such as lags, are not solved at the long one's width.
     short = max((dim for dim in dims if dim + 32 < max(dims)), default=None)
 
@@ -140,6 +132,10 @@ def backfit(solve: Regression, Z: Array, rows: Array, projected: Array, overlap:
         return replace(rows, r, row), replace(fitted, r, row @ Z[r])
 
     return jax.lax.fori_loop(0, len(rows), refit, (rows, series(Z, rows)))[0]
+
+
+def _grams(loadings: Array) -> Array:
+    return jnp.einsum("drp,dsp->drs", loadings, loadings)
 
 
 def _truncated_rows(normal: Array, right: Array, rows: Array, level: Array) -> Array:

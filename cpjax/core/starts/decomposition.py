@@ -1,69 +1,71 @@
-"""A CP decomposition of an array with time first: response loadings and factor series."""
-
-from typing import Any
+"""A CP decomposition of an array with time last: response loadings and factor series."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import replace, row_products
-from cpjax.core.contractions import outer, paired_design, unfold
+from cpjax.core.arrays import replace
+from cpjax.core.contractions import moments, outer, paired_design
 from cpjax.core.cp import normalize, truncate
 from cpjax.core.least_squares import damped_solve
+from cpjax.core.predictors import View
 from cpjax.core.problem import Iterate, Problem
 from cpjax.core.starts.random import LANES
 from cpjax.core.updates import project, response_step
 
 _POWER_STEPS = 6
+_LOOSE_STEPS = 2  # At first half the lanes ignore the structure, and twice the entries are kept.
 _MAX_SWEEPS = 40
 _TOL = 1e-5
 
+_Refinement = tuple[Array, Array, Array, Array]
 
-def decompose(Y: Array, rank: int, levels: Array | None, draws: Array) -> tuple[Array, Array]:
+
+def decompose(Y: View, rank: int, levels: Array | None, draws: Array) -> tuple[Array, Array]:
     """`Y_t ~ sum_r F[r, t] * a_r1 o ... o a_rm`: the stacked unit loadings, and `F`.
 
     Components are peeled off one at a time, so that no two chase the same signal, and are then
     refined together by alternating least squares. `draws` holds `LANES` random loadings.
     """
-    _, (loadings, F) = jax.lax.scan(lambda rest, _: _peel(rest, levels, draws), Y, length=rank)
-    problem = Problem((), Y, levels, None, jnp.zeros((), Y.dtype))
-    ones = jnp.ones(rank, Y.dtype)
+    _, (loadings, F) = jax.lax.scan(
+        lambda rest, _: _peel(rest, levels, draws), Y.dense(), length=rank
+    )
+    problem = Problem(Y, Y, levels, None, jnp.zeros((), F.dtype))
+    ones = jnp.ones(rank, F.dtype)
 
-    def refine(state: tuple[Array, Array, Array, Any]) -> tuple[Array, Array, Array, Any]:
+    def refine(state: _Refinement) -> _Refinement:
         loadings, F, _, sweeps = state
         loadings = response_step(Iterate(ones, loadings, ones), F, problem).response
         projected, overlap = project(loadings, Y)
         new = damped_solve(overlap, projected)
         return loadings, new, jnp.sum((new - F) ** 2 - _TOL * new**2) > 0, sweeps + 1
 
-    start = (loadings.swapaxes(0, 1), F, jnp.ones((), bool), 0)
+    start = (loadings.swapaxes(0, 1), F, jnp.ones((), bool), jnp.zeros((), jnp.int32))
     return jax.lax.while_loop(lambda s: s[2] & (s[3] < _MAX_SWEEPS), refine, start)[:2]
 
 
 def _peel(Y: Array, levels: Array | None, draws: Array) -> tuple[Array, tuple[Array, Array]]:
     """Remove the best rank-one term that power iterations find from several starts."""
-    flat, dims = Y.reshape(len(Y), -1), Y.shape[1:]
+    flat, dims = Y.reshape(-1, Y.shape[-1]), Y.shape[:-1]
 
     def iterate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         loadings, F = state
-        moments = normalize(F, axis=1)[0] @ flat
-        unfolded = unfold(moments.reshape(LANES, *dims))
+        cross, loose = moments(View(Y), normalize(F, axis=1)[0]), step < _LOOSE_STEPS
 
         def turn(mode: Array, loadings: Array) -> Array:
-            direction = paired_design(unfolded, loadings, mode)
+            direction = paired_design(cross, loadings, mode)
             if levels is not None:
-                direction = truncate(direction, jnp.where(step < 2, 2, 1) * levels[mode], axis=1)
+                direction = truncate(direction, jnp.where(loose, 2, 1) * levels[mode], axis=1)
             return replace(loadings, mode, normalize(direction, loadings[mode], axis=1)[0])
 
         loadings = jax.lax.fori_loop(0, len(dims), turn, loadings)
-        # At first half the lanes leave the structure out, as a matrix SVD would.
-        plain = (step < 2) & (jnp.arange(LANES)[:, None] % 2 == 1)
-        return loadings, row_products(jnp.where(plain, moments, outer(loadings, dims)), flat)
+        plain = loose & (jnp.arange(LANES)[:, None] % 2 == 1)
+        return loadings, jnp.where(plain, cross.reshape(-1, LANES).T, outer(loadings, dims)) @ flat
 
     # The cells of largest variance are the likeliest to carry a signal, above all a sparse one.
-    _, cells = jax.lax.top_k(jnp.sum(flat**2, axis=0), min(LANES, flat.shape[1]))
-    F = flat[:, jnp.resize(cells, (LANES,))].T
+    _, cells = jax.lax.top_k(jnp.sum(flat**2, axis=1), min(LANES, len(flat)))
+    F = jax.nn.one_hot(jnp.resize(cells, (LANES,)), len(flat), dtype=Y.dtype) @ flat
     loadings, F = jax.lax.fori_loop(0, _POWER_STEPS, iterate, (draws, F))
     best = jnp.argmax(jnp.sum(F**2, axis=1))
-    term = F[best, :, None] * outer(loadings[:, best, None], dims)
+    term = outer(loadings[:, best, None], dims).T * F[best, None]
     return Y - term.reshape(Y.shape), (loadings[:, best], F[best])

@@ -1,7 +1,6 @@
 """Random directions, and the random start."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ def random_loadings(key: Array, dims: Sequence[int], count: int) -> Array:
     return normalize(jnp.where(inside, draws, 0), axis=-1)[0]
 
 
-def random_start(key: Array, shape: tuple[int, ...], rank: int, dtype: Any) -> CP:
+def random_start(key: Array, shape: tuple[int, ...], rank: int, dtype: jnp.dtype) -> CP:
     """Random directions with zero weights, which the first sweep fits to the data's scale."""
     loadings = random_loadings(key, shape, rank).astype(dtype)
     return CP(jnp.zeros(rank, dtype), unstack(loadings, shape))

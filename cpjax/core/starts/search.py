@@ -1,7 +1,7 @@
 """The rank-one scalar regression `f_t ~ w <X_t, v_1 o ... o v_n>`, from many starts.
 
-Its local minima are what defeats a plain start. A wrong solution leaves a residual far above the
-noise, so the search knows when to stop, and spends its effort on the hard components.
+Its local minima are what defeats a plain start. A round tries `LANES` starts side by side. Rounds
+do not depend on each other, so a batch can run several of one member's at once.
 """
 
 from typing import NamedTuple
@@ -10,15 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import choose, replace
-from cpjax.core.contractions import Unfoldings, design, mode_sizes, series, unfold
+from cpjax.core.arrays import replace
+from cpjax.core.batching import anywhere
+from cpjax.core.contractions import design, moments, series
 from cpjax.core.cp import normalize, truncate
-from cpjax.core.starts.random import LANES
+from cpjax.core.predictors import View
+from cpjax.core.starts.random import LANES, random_loadings
 
-_CYCLES = (10, 24)  # In the first round, which settles easy components, and in later ones.
+# Long climbs succeed most often, but can all lead to one wrong peak, so rounds take turns. A round
+# with no climb hops from the best solution that is known.
+_CLIMBS = (6, 4, 2, 0)
 _FINAL_RIDGE = 2e-3  # The ridge falls to this share of a predictor's energy, from all of it.
 _HOP_RIDGE = 0.02  # A hop starts lower, or the ridge would lead it straight back.
-_OVERSHOOT = 1.6
+_OVERSHOOT = 1.6  # Over-relaxation speeds the descent, and clears shallow minima.
+_SETTLING_CYCLES = 2  # The last cycles go without it.
 
 
 class RankOne(NamedTuple):
@@ -30,58 +35,50 @@ class RankOne(NamedTuple):
     error: Array
 
 
-def search(
-    X: Unfoldings,
-    target: Array,
-    levels: Array | None,
-    incumbent: RankOne,
-    *,
-    draws: Array,
-    rounds: Array,
-    good_enough: Array,
-) -> RankOne:
-    """Run up to `rounds` rounds of starts, until the error is `good_enough`.
+class Regression(NamedTuple):
+    """What a round needs. `X` must be whitened, since the steps are gradient steps."""
 
-    `X` must be whitened, since the steps are gradient steps. Round `i` starts from `draws[i]`,
-    which holds `LANES` random loadings.
-    """
-    flat = X[-1].reshape(-1, len(target))
-    moments = unfold((flat @ target).reshape(1, *mode_sizes(X)))
-    energy = jnp.sum(flat**2) / len(flat)
-
-    def next_round(state: tuple[RankOne, Array]) -> tuple[RankOne, Array]:
-        best, index = state
-        # Long climbs succeed most often, but can all lead to one wrong peak, so rounds take turns:
-        # 6, 4 and 2 cycles from random directions, then a hop from the best solution so far.
-        hop = index % 4 == 3
-        starts = normalize(draws[index] + hop * best.loadings[:, None], axis=-1)[0]
-        starts = _climb(moments, starts, levels, 6 - 2 * (index % 4))
-        ridge = jnp.where(hop, _HOP_RIDGE, 1) * energy, _FINAL_RIDGE * energy
-        found = _descend(X, target, starts, levels, ridge, jnp.where(index == 0, *_CYCLES))
-        return choose(found.error < best.error, found, best), index + 1
-
-    def unfinished(state: tuple[RankOne, Array]) -> Array:
-        best, index = state
-        return (index == 0) | ((index < rounds) & (best.error > good_enough))
-
-    return jax.lax.while_loop(unfinished, next_round, (incumbent, jnp.zeros((), jnp.int32)))[0]
+    X: View
+    target: Array
+    levels: Array | None
+    key: Array
+    known: Array  # The loadings that a hop starts from.
+    cycles: Array  # Over the modes, in the descent.
 
 
-def _climb(moments: Unfoldings, starts: Array, levels: Array | None, cycles: Array) -> Array:
+def search_round(index: Array, regression: Regression) -> RankOne:
+    """Round number `index`: random directions, a climb, then a descent."""
+    X, target, levels, key, known, cycles = regression
+    climb = jnp.asarray(_CLIMBS, jnp.int32)[index % len(_CLIMBS)]
+    starts = random_loadings(jax.random.fold_in(key, index), X.dims, LANES)
+    starts = normalize(starts + jnp.where(climb == 0, known[:, None], 0), axis=-1)[0]
+    starts = _climb(View(moments(X, target[None])), starts, levels, climb)
+    assert X.gain is not None
+    energy = jnp.sum(X.gain**2) / X.size
+    ridges = jnp.where(climb == 0, _HOP_RIDGE * energy, energy), _FINAL_RIDGE * energy
+    return _descend(X, target, starts, levels, ridges, cycles)
+
+
+def _climb(cross: View, starts: Array, levels: Array | None, cycles: Array) -> Array:
     """Power iterations on `X'f`, which cost `1 / T` of a step on the data."""
+    order = len(cross.dims)
 
-    def turn(step: Array, loadings: Array) -> Array:
-        mode = step % len(moments)
-        direction = design(moments, loadings, mode)[..., 0]
+    def turn(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, loadings = state
+        mode = step % order
+        direction = design(cross, loadings, mode)[..., 0]
         if levels is not None:
             direction = truncate(direction, 2 * levels[mode], axis=1)
-        return replace(loadings, mode, normalize(direction, loadings[mode], axis=1)[0])
+        unit = normalize(jnp.where(step < cycles * order, direction, 0), loadings[mode], axis=1)[0]
+        return step + 1, replace(loadings, mode, unit)
 
-    return jax.lax.fori_loop(0, cycles * len(moments), turn, starts)
+    # The counter is shared by a batch, or each step would contract every mode.
+    state = jnp.zeros((), jnp.int32), starts
+    return jax.lax.while_loop(lambda state: anywhere(state[0] < cycles * order), turn, state)[1]
 
 
 def _descend(
-    X: Unfoldings,
+    X: View,
     target: Array,
     starts: Array,
     levels: Array | None,
@@ -89,10 +86,11 @@ def _descend(
     cycles: Array,
 ) -> RankOne:
     """Gradient steps, one mode at a time, under a falling ridge. Returns the best lane."""
+    order, dtype = len(X.dims), target.dtype
 
     def move(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        loadings, (cycle, mode) = state[0], jnp.divmod(step, len(X))
-        progress = (cycle / (cycles - 1)).astype(target.dtype)
+        loadings, (cycle, mode) = state[0], jnp.divmod(step, order)
+        progress = cycle.astype(dtype) / (cycles - 1).astype(dtype)
         ridge = ridges[0] ** (1 - progress) * ridges[1] ** progress
         Z = design(X, loadings, mode)
         F = series(Z, loadings[mode])
@@ -101,15 +99,15 @@ def _descend(
         gradient = jnp.einsum("rqt,rt->rq", Z, target[None] - weights * F) - ridge * scaled
         slope = jnp.sum(gradient**2, axis=1)
         length = _ratio(slope, jnp.sum(series(Z, gradient) ** 2, axis=1) + ridge * slope)
-        # Over-relaxation speeds the descent and clears shallow minima; the last steps settle.
-        scaled += jnp.where(cycle < cycles - 2, _OVERSHOOT, 1) * length[:, None] * gradient
+        length = jnp.where(cycle < cycles - _SETTLING_CYCLES, _OVERSHOOT * length, length)
+        scaled += length[:, None] * gradient
         if levels is not None:
             scaled = truncate(scaled, jnp.where(progress < 0.5, 2, 1) * levels[mode], axis=1)
         unit, _ = normalize(scaled, loadings[mode], axis=1)
         return replace(loadings, mode, unit), series(Z, unit)
 
-    blank = jnp.zeros((LANES, len(target)), target.dtype)
-    loadings, F = jax.lax.fori_loop(0, cycles * len(X), move, (starts, blank))
+    state = starts, jnp.zeros((LANES, len(target)), dtype)
+    loadings, F = jax.lax.fori_loop(jnp.zeros_like(cycles), cycles * order, move, state)
     weights = _ratio(F @ target, jnp.sum(F**2, axis=1))
     fitted = weights[:, None] * F
     errors = jnp.sum((target[None] - fitted) ** 2, axis=1)

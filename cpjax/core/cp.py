@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from cpjax.core import linalg
 from cpjax.core.precision import full_precision
 
 
@@ -69,9 +70,9 @@ def gram_root(factors: Sequence[Array]) -> Array:
 
     Norms taken through `U` keep the digits that an expansion in the Gram matrix cancels.
     """
-    root = jnp.linalg.qr(factors[0], mode="r")
+    root = linalg.qr_r(factors[0])
     for factor in factors[1:]:
-        root = jnp.linalg.qr(khatri_rao([root, factor]), mode="r")
+        root = linalg.qr_r(khatri_rao([root, factor]))
     return root
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from cpjax.core import linalg
 from cpjax.core.arrays import diagonal
 from cpjax.core.contractions import all_series
 from cpjax.core.cp import normalize
@@ -66,7 +67,7 @@ def _inverse(hessian: Array, pinned: Array) -> Array:
     hessian += pinned.T @ ((pinned**2 @ size)[:, None] * pinned)
     scale = jax.lax.rsqrt(jnp.where(diagonal(hessian) > 0, diagonal(hessian), 1))
     scale = jnp.outer(scale, scale)
-    values, vectors = jnp.linalg.eigh(scale * hessian)
+    values, vectors = linalg.eigh(scale * hessian)
     kept = jnp.abs(values) > len(values) * jnp.finfo(values.dtype).eps * values[-1]
     inverted = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     return scale * ((vectors * inverted[None]) @ vectors.T)

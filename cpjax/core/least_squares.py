@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from cpjax.core import linalg
 from cpjax.core.arrays import diagonal
 from cpjax.core.cp import largest
 
@@ -18,8 +19,7 @@ def damped_solve(gram: Array, right: Array) -> Array:
     guard = 4 * (len(gram) + 4) * jnp.finfo(gram.dtype).eps
     raised = jnp.where(gram > 0, (1 + guard) * gram, 1)
     damped = jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram)
-    root = jax.lax.linalg.cholesky(damped, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((root, True), right)
+    return linalg.solve_positive(damped, right, symmetrize_input=False)
 
 
 def regress(Z: Array, residual: Array, current: Array, ridge: ArrayLike) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.core import linalg
 from cpjax.core.arrays import diagonal
 from cpjax.core.contractions import moments, row_products
 from cpjax.core.predictors import View
@@ -73,9 +74,9 @@ def _left_singular(X: View) -> tuple[Array, Array]:
     noise = _ROUNDING * jnp.finfo(X.values.dtype).eps
     if X.size <= X.rows:
         tall = X.dense().reshape(X.size, -1).T
-        basis, singular, _ = jnp.linalg.svd(tall, full_matrices=False)
+        basis, singular, _ = linalg.svd(tall)
         return basis, jnp.where(singular > noise * singular[0], singular, 0)
-    squares, basis = (part[..., ::-1] for part in jnp.linalg.eigh(row_products(X)))
+    squares, basis = (part[..., ::-1] for part in linalg.eigh(row_products(X)))
     if X.values.dtype == jnp.float64:
         return basis, jnp.sqrt(jnp.where(squares > noise * squares[0], squares, 0))
     # In float32 the products lose the small singular values. In this first basis the rows have
@@ -85,7 +86,7 @@ def _left_singular(X: View) -> tuple[Array, Array]:
     gram = jnp.sum(jax.lax.map(lambda mix: row_products(View(X.values @ mix)), windows), axis=0)
     lengths = jnp.sqrt(diagonal(gram))
     unit = jnp.where(lengths > 0, lengths, 1)
-    values, vectors = jnp.linalg.eigh(gram / jnp.outer(unit, unit))
+    values, vectors = linalg.eigh(gram / jnp.outer(unit, unit))
     root = lengths[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
-    turn, singular, _ = jnp.linalg.svd(root)
+    turn, singular, _ = linalg.svd(root)
     return basis @ turn, jnp.where(singular > noise * singular[0], singular, 0)

@@ -18,6 +18,7 @@ from cpjax.core.cp import (
 )
 from cpjax.core.estimator import Estimate, fit, fit_tar
 from cpjax.core.model import factor_series, objective, predict
+from cpjax.core.predictors import Lagged
 from cpjax.core.solver import Solution, Status, solve
 from cpjax.core.tar import forecast, lagged
 from cpjax.core.updates import sweep, update_predictor, update_response
@@ -25,6 +26,7 @@ from cpjax.core.updates import sweep, update_predictor, update_response
 __all__ = [
     "CP",
     "Estimate",
+    "Lagged",
     "Solution",
     "Status",
     "canonical",

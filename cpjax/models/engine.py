@@ -1,25 +1,31 @@
 """Calls of the compiled core on NumPy arrays, arranged so that few programs are compiled."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
-from cpjax import core
-from cpjax.core import CP, Estimate
+from cpjax.core import CP, Estimate, Lagged
+from cpjax.core.estimator import Form, Request
 from cpjax.core.tar import spectral_radius as core_spectral_radius
 from cpjax.models.algebra import predict
 from cpjax.models.diagnostics import interpolates
 from cpjax.models.options import Init, Options
-from cpjax.runtime.compilation import compiler_options
+from cpjax.runtime import sharding
+from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.staged import run_fit
 
 Design = tuple[np.ndarray, np.ndarray]
+Tree = TypeVar("Tree")
 
 # With too few rows, many coefficients fit alike, and the solver would drift to huge ones. A ridge
 # of this share of a predictor's energy picks a small one.
 _TIE_BREAK = 0.01
+_ALIGNMENT = 64  # On CPU, JAX uses a buffer in place if it starts at a multiple of this.
 
 
 def padded_length(rows: int) -> int:
@@ -32,29 +38,57 @@ def estimate(
     X: np.ndarray, Y: np.ndarray, options: Options, init: Init = None, length: int | None = None
 ) -> Estimate:
     """`core.fit` on rows padded to `length`, with a result in NumPy."""
-    arrays, means = _prepare(X, Y, options, length or padded_length(len(X)))
-    with jax.enable_x64(options.dtype == "float64"):
-        key, traced, static = _arguments(options)
-        method, start = (None, _cast(init, options)) if isinstance(init, CP) else (init, None)
-        found = _compiled(_fit)(key, arrays, start, traced, method, *static)
-        return _restore(jax.device_get(found), means)
+    length, means = length or padded_length(len(X)), (_mean(X, options), _mean(Y, options))
+    rows, ridge = np.arange(length) < len(X), _ridge(X, X.shape, options)
+    with _scope(options, X, Y) as mesh:
+
+        def padded(data: np.ndarray, mean: np.ndarray) -> jax.Array | np.ndarray:
+            return sharding.place(_pad([data], [mean], length, options)[0], mesh)
+
+        found = run_fit(
+            _request(padded(X, means[0]), padded(Y, means[1]), rows, ridge, init, options),
+            _form(options, init),
+            mesh=mesh,
+        )
+    return _restore(found, *means)
+
+
+def estimate_tar(
+    series: np.ndarray, lags: tuple[int, ...], options: Options, init: Init = None
+) -> Estimate:
+    """`estimate` for the autoregression of `series` at these lags, which are never copied out."""
+    shape, mean = Lagged(series, lags).shape, _mean(series, options)
+    length = padded_length(shape[0])
+    rows, ridge = np.arange(length) < shape[0], _ridge(series[:-1], shape, options)
+    with _scope(options, series) as mesh:
+
+        def padded() -> jax.Array | np.ndarray:
+            return sharding.place(_pad([series], [mean], length + max(lags), options)[0], mesh)
+
+        found = run_fit(
+            _request(Lagged(padded(), lags), None, rows, ridge, init, options),
+            _form(options, init),
+            mesh=mesh,
+        )
+    return _restore(found, mean if len(lags) == 1 else np.stack([mean] * len(lags), -1), mean)
 
 
 def estimate_batch(
     designs: Sequence[Design], options: Options, inits: Sequence[Init], size: int
 ) -> list[Estimate]:
     """`estimate` under `vmap`, with the last design repeated to fill a batch of `size`."""
-    length = padded_length(len(designs[0][0]))
-    arrays, means = zip(*(_prepare(X, Y, options, length) for X, Y in designs), strict=True)
-    spare = size - len(designs)
-    method, starts = inits[0], None
-    if isinstance(method, CP):
-        method, starts = None, _cast(stack([*inits, *[inits[-1]] * spare]), options)
-    with jax.enable_x64(options.dtype == "float64"):
-        key, traced, static = _arguments(options)
-        batch = stack(arrays + arrays[-1:] * spare)
-        found = jax.device_get(_compiled(_fit_batch)(key, batch, starts, traced, method, *static))
-    return [_restore(member(found, i), mean) for i, mean in enumerate(means)]
+    spare, length = size - len(designs), padded_length(max(len(X) for X, _ in designs))
+    Xs, Ys = zip(*designs, *[designs[-1]] * spare, strict=True)
+    x_means, y_means = ([_mean(data, options) for data in side] for side in (Xs, Ys))
+    rows = np.stack([np.arange(length) < len(X) for X in Xs])
+    ridge = np.array([_ridge(X, X.shape, options) for X in Xs])
+    init = stack([*inits, *[inits[-1]] * spare]) if isinstance(inits[0], CP) else inits[0]
+    with _scope(options):
+        X, Y = _pad(Xs, x_means, length, options), _pad(Ys, y_means, length, options)
+        found = run_fit(
+            _request(X, Y, rows, ridge, init, options), _form(options, init), batch=True
+        )
+    return [_restore(member(found, i), x_means[i], y_means[i]) for i in range(len(designs))]
 
 
 def spectral_radius(coef: CP) -> float:
@@ -63,12 +97,12 @@ def spectral_radius(coef: CP) -> float:
         return float(_spectral_radius(coef))
 
 
-def stack(trees: Sequence[Any]) -> Any:
+def stack(trees: Sequence[Tree]) -> Tree:
     """Join like structures along a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def member(tree: Any, index: Any) -> Any:
+def member(tree: Tree, index: int) -> Tree:
     """Index every array of a structure."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -76,78 +110,70 @@ def member(tree: Any, index: Any) -> Any:
 _spectral_radius = jax.jit(core_spectral_radius)
 
 
-@functools.cache
-def _compiled(function: Callable[..., Estimate]) -> Callable[..., Estimate]:
-    """Jitted on first use, since asking for the options starts JAX's backend."""
-    return jax.jit(function, static_argnums=(4, 5, 6), compiler_options=compiler_options())
+@contextlib.contextmanager
+def _scope(options: Options, *data: np.ndarray) -> Iterator[Mesh | None]:
+    """The fit's precision, and the mesh that its data are to be sharded over."""
+    refuse_if_forked()
+    with jax.enable_x64(options.dtype == "float64"), sharding.callers_mesh(data) as mesh:
+        yield mesh
 
 
-def _fit(
-    key: Any, arrays: Any, start: CP | None, traced: Any, method: Any, rank: int, max_sweeps: int
-) -> Estimate:
-    X, Y, rows, ridge = arrays
-    init = method if start is None else start
-    return core.fit(
-        key, X, Y, rank, init=init, rows=rows, ridge=ridge, max_sweeps=max_sweeps, **traced
-    )
-
-
-def _fit_batch(key: Any, batch: Any, starts: Any, traced: Any, *static: Any) -> Estimate:
-    return jax.vmap(lambda arrays, start: _fit(key, arrays, start, traced, *static))(batch, starts)
-
-
-def _arguments(options: Options) -> tuple[Any, dict[str, Any], tuple[int, int]]:
-    """The key, the traced options in fixed dtypes so that none recompiles, and the static ones."""
-    real = np.dtype(options.dtype).type
-    traced = {
-        "sparsity": jax.tree.map(np.int32, options.sparsity),
-        "intercept": np.bool_(options.intercept),
-        "tol": real(options.tol),
-    }
-    return _key(options.seed), traced, (options.rank, options.max_sweeps)
+def _request(
+    X: jax.Array | np.ndarray | Lagged,
+    Y: jax.Array | np.ndarray | None,
+    rows: np.ndarray,
+    ridge: float | np.ndarray,
+    init: Init,
+    options: Options,
+) -> Request:
+    """The traced options take fixed dtypes, so that none recompiles."""
+    real = functools.partial(np.asarray, dtype=options.dtype)
+    start = jax.tree.map(real, init) if isinstance(init, CP) else None
+    sparsity, intercept = jax.tree.map(np.int32, options.sparsity), np.bool_(options.intercept)
+    key = _key(options.seed)
+    return Request(key, X, Y, start, rows, sparsity, real(ridge), intercept, real(options.tol))
 
 
 @functools.lru_cache(maxsize=16)
-def _key(seed: int) -> jax.Array:
-    return jax.random.key(np.uint32(seed))
+def _key(seed: int) -> np.ndarray:
+    """The data of `jax.random.key(seed)`, which belong to no device."""
+    return np.asarray(jax.random.key_data(jax.random.key(np.uint32(seed))))
 
 
-def _cast(init: Init, options: Options) -> Init:
-    if not isinstance(init, CP):
-        return init
-    return jax.tree.map(lambda part: np.asarray(part, options.dtype), init)
+def _form(options: Options, init: Init) -> Form:
+    return Form(options.rank, None if isinstance(init, CP) else init, options.max_sweeps)
 
 
-def _prepare(
-    X: np.ndarray, Y: np.ndarray, options: Options, length: int
-) -> tuple[tuple[np.ndarray, ...], Design | None]:
-    """Padded data with their mask and ridge, and any means that were taken out."""
-    # A large mean would use up float32's digits, so it goes before the cast.
-    centre = options.intercept and options.dtype == "float32"
-    means = (X.mean(axis=0), Y.mean(axis=0)) if centre else None
-    if means is not None:
-        X, Y = X - means[0], Y - means[1]
-    rows, ridge = np.arange(length) < len(X), options.ridge
-    if interpolates(X.shape[1:], len(X), options):
-        ridge = _TIE_BREAK * len(X) * np.mean((X - options.intercept * X.mean(axis=0)) ** 2)
-    padded = _pad(X, length, options.dtype), _pad(Y, length, options.dtype)
-    return (*padded, rows, np.asarray(ridge, options.dtype)), means
+def _mean(data: np.ndarray, options: Options) -> np.ndarray:
+    """What to take out before a cast, since a large mean would use up float32's digits."""
+    early = options.intercept and options.dtype == "float32"
+    return data.mean(axis=0) if early else np.zeros(data.shape[1:])
 
 
-def _pad(values: np.ndarray, length: int, dtype: str) -> np.ndarray:
-    # On CPU, JAX uses a buffer in place if it starts at a multiple of 64 bytes.
-    size = length * values[0].size * np.dtype(dtype).itemsize
-    buffer = np.empty(size + 64, np.uint8)
-    offset = -buffer.ctypes.data % 64
-    padded = buffer[offset : offset + size].view(dtype).reshape(length, *values.shape[1:])
+def _ridge(X: np.ndarray, shape: tuple[int, ...], options: Options) -> float:
+    if not interpolates(shape[1:], shape[0], options):
+        return options.ridge
+    return _TIE_BREAK * shape[0] * float(np.mean((X - options.intercept * X.mean(axis=0)) ** 2))
+
+
+def _pad(
+    samples: Sequence[np.ndarray], means: Sequence[np.ndarray], length: int, options: Options
+) -> np.ndarray:
+    """The samples less their means, side by side and with rows of zeros up to `length`."""
+    shape, dtype = (len(samples), length, *samples[0].shape[1:]), np.dtype(options.dtype)
+    size = int(np.prod(shape)) * dtype.itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -buffer.ctypes.data % _ALIGNMENT
+    padded = buffer[offset : offset + size].view(dtype).reshape(shape)
     with np.errstate(over="ignore"):
-        padded[: len(values)] = values
-    padded[len(values) :] = 0
+        for place, data, mean in zip(padded, samples, means, strict=True):
+            np.subtract(data, mean, out=place[: len(data)], casting="same_kind")
+            place[len(data) :] = 0
     return padded
 
 
-def _restore(found: Estimate, means: Design | None) -> Estimate:
-    intercept: Any = np.asarray(found.intercept, np.float64)
-    if means is not None:
-        intercept = np.asarray(intercept + means[1] - predict(found.coef, means[0][None])[0])
-    return found._replace(intercept=intercept)
+def _restore(found: Estimate, x_mean: np.ndarray, y_mean: np.ndarray) -> Estimate:
+    intercept = np.asarray(found.intercept, np.float64) + y_mean
+    if x_mean.any():
+        intercept = intercept - predict(found.coef, x_mean[None])[0]
+    return found._replace(intercept=np.asarray(intercept))

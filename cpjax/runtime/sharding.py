@@ -1,0 +1,45 @@
+"""Spreading one fit's data over the devices of the mesh that the caller has set.
+
+They are split along their first mode. Every pass over them is then local, and only series and
+loadings travel.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "series"
+
+
+@contextlib.contextmanager
+def callers_mesh(data: Sequence[np.ndarray]) -> Iterator[Mesh | None]:
+    """The devices of `jax.set_mesh`, if there are several, in one row that XLA partitions for."""
+    given = jax.sharding.get_mesh()
+    if given.size <= 1:
+        yield None
+        return
+    mesh = Mesh(given.devices.ravel(), (_AXIS,))
+    largest = max(data, key=np.size, default=None)
+    if largest is not None and not _divides(largest, mesh):
+        raise ValueError(
+            f"The mesh has {mesh.size} devices, but data of shape {largest.shape} are sharded "
+            "along the mode after time, whose length must be a multiple of that. Put such a mode "
+            "first, or set a mesh of fewer devices."
+        )
+    with jax.set_mesh(mesh):
+        yield mesh
+
+
+def place(data: np.ndarray, mesh: Mesh | None) -> jax.Array | np.ndarray:
+    """`(T, dims...)` on the mesh. The smaller side of a regression stays whole if it is uneven."""
+    if mesh is None:
+        return data
+    layout = PartitionSpec(None, _AXIS) if _divides(data, mesh) else PartitionSpec()
+    return jax.make_array_from_callback(data.shape, NamedSharding(mesh, layout), data.__getitem__)
+
+
+def _divides(data: np.ndarray, mesh: Mesh) -> bool:
+    return data.ndim > 1 and data.shape[1] % mesh.size == 0

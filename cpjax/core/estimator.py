@@ -45,6 +45,7 @@ class Request(NamedTuple):
     ridge: ArrayLike
     intercept: ArrayLike
     tol: ArrayLike
+    max_sweeps: ArrayLike
 
 
 class Form(NamedTuple):
@@ -52,7 +53,7 @@ class Form(NamedTuple):
 
     rank: int
     method: str | None
-    max_sweeps: int
+    longest: int  # The sweeps that the history has room for.
 
 
 def fit(
@@ -96,7 +97,7 @@ def fit(
         )
     start, form = _check(init, rank, Y.shape[1:] + X.shape[1:], max_sweeps)
     rows = jnp.ones(len(Y), bool) if rows is None else rows
-    return _fit(Request(key, X, Y, start, rows, sparsity, ridge, intercept, tol), form)
+    return _fit(Request(key, X, Y, start, rows, sparsity, ridge, intercept, tol, max_sweeps), form)
 
 
 def fit_tar(
@@ -125,7 +126,9 @@ def fit_tar(
         )
     start, form = _check(init, rank, Y.shape[1:] + X.shape[1:], max_sweeps)
     rows = jnp.ones(X.shape[0], bool) if rows is None else rows
-    return _fit(Request(key, X, None, start, rows, sparsity, ridge, intercept, tol), form)
+    return _fit(
+        Request(key, X, None, start, rows, sparsity, ridge, intercept, tol, max_sweeps), form
+    )
 
 
 @full_precision
@@ -173,11 +176,12 @@ def _first_state(
     elif form.method == "lasso":
         start = lasso_start(key, problem.X, problem.Y, request.rows, form.rank)
     if start is None:
-        rows, state = stages.from_nothing(problem, form.rank, form.max_sweeps)
+        rows, state = stages.from_nothing(problem, form.rank, form.longest)
     else:
-        rows, state = None, stages.from_start(to_iterate(start, problem), problem, form.max_sweeps)
+        rows, state = None, stages.from_start(to_iterate(start, problem), problem, form.longest)
     tol = jnp.asarray(request.tol).astype(dtype)
-    return state, stages.Inputs(key, problem, rows, tol, jnp.int32(form.max_sweeps))
+    most = jnp.asarray(request.max_sweeps).astype(jnp.int32)
+    return state, stages.Inputs(key, problem, rows, tol, max_sweeps=most, pause=most)
 
 
 def _check(

@@ -50,6 +50,7 @@ class Inputs(NamedTuple):
     problem: Problem
     rows: RowSpace | None
     tol: Array
+    max_sweeps: Array
     pause: Array  # The most sweeps in one call of the descent, which has no effect on the result.
 
 
@@ -175,9 +176,8 @@ def _restart(arguments: tuple[Iterate, Problem, Array]) -> Run:
 
 def _descend(state: State, inputs: Inputs) -> State:
     """Sweeps: a few for an attempt, and as many as it takes for the last run."""
-    max_sweeps = len(state.run.history) - 1
     last = state.contest is None or state.at.attempt >= len(_plan(state, inputs))
-    limit = jnp.where(last, jnp.int32(max_sweeps), min(_TRIAL_SWEEPS, max_sweeps))
+    limit = jnp.where(last, inputs.max_sweeps, jnp.minimum(_TRIAL_SWEEPS, inputs.max_sweeps))
     task = Task(inputs.problem, inputs.tol, limit)
     reach = state.run.sweeps + jnp.minimum(inputs.pause, limit - state.run.sweeps)
     moved = descend(state.run, task._replace(limit=reach))

@@ -25,6 +25,7 @@ Tree = TypeVar("Tree")
 # With too few rows, many coefficients fit alike, and the solver would drift to huge ones. A ridge
 # of this share of a predictor's energy picks a small one.
 _TIE_BREAK = 0.01
+_HISTORY = 500  # Any limit up to this many sweeps shares one program.
 _ALIGNMENT = 64  # On CPU, JAX uses a buffer in place if it starts at a multiple of this.
 
 
@@ -74,20 +75,29 @@ def estimate_tar(
 
 
 def estimate_batch(
-    designs: Sequence[Design], options: Options, inits: Sequence[Init], size: int
+    designs: Sequence[Design],
+    options: Options | Sequence[Options],
+    inits: Sequence[Init],
+    size: int,
+    length: int | None = None,
 ) -> list[Estimate]:
-    """`estimate` under `vmap`, with the last design repeated to fill a batch of `size`."""
-    spare, length = size - len(designs), padded_length(max(len(X) for X, _ in designs))
+    """`estimate` under `vmap`, with the last design repeated to fill a batch of `size`.
+
+    Designs may differ in their number of rows, and options in the ridge and the sparsity levels.
+    """
+    spare, length = size - len(designs), length or padded_length(max(len(X) for X, _ in designs))
+    each = [options] * size if isinstance(options, Options) else [*options, *[options[-1]] * spare]
+    options = each[0]
     Xs, Ys = zip(*designs, *[designs[-1]] * spare, strict=True)
     x_means, y_means = ([_mean(data, options) for data in side] for side in (Xs, Ys))
     rows = np.stack([np.arange(length) < len(X) for X in Xs])
-    ridge = np.array([_ridge(X, X.shape, options) for X in Xs])
+    ridge = np.array([_ridge(X, X.shape, own) for X, own in zip(Xs, each, strict=True)])
+    levels = stack([jax.tree.map(np.int32, own.sparsity) for own in each])
     init = stack([*inits, *[inits[-1]] * spare]) if isinstance(inits[0], CP) else inits[0]
     with _scope(options):
         X, Y = _pad(Xs, x_means, length, options), _pad(Ys, y_means, length, options)
-        found = run_fit(
-            _request(X, Y, rows, ridge, init, options), _form(options, init), batch=True
-        )
+        request = _request(X, Y, rows, ridge, init, options)._replace(sparsity=levels)
+        found = run_fit(request, _form(options, init), batch=True)
     return [_restore(member(found, i), x_means[i], y_means[i]) for i in range(len(designs))]
 
 
@@ -131,7 +141,8 @@ def _request(
     start = jax.tree.map(real, init) if isinstance(init, CP) else None
     sparsity, intercept = jax.tree.map(np.int32, options.sparsity), np.bool_(options.intercept)
     key = _key(options.seed)
-    return Request(key, X, Y, start, rows, sparsity, real(ridge), intercept, real(options.tol))
+    limits = real(options.tol), np.int32(options.max_sweeps)
+    return Request(key, X, Y, start, rows, sparsity, real(ridge), intercept, *limits)
 
 
 @functools.lru_cache(maxsize=16)
@@ -141,7 +152,9 @@ def _key(seed: int) -> np.ndarray:
 
 
 def _form(options: Options, init: Init) -> Form:
-    return Form(options.rank, None if isinstance(init, CP) else init, options.max_sweeps)
+    return Form(
+        options.rank, None if isinstance(init, CP) else init, max(options.max_sweeps, _HISTORY)
+    )
 
 
 def _mean(data: np.ndarray, options: Options) -> np.ndarray:

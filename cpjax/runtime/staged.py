@@ -28,9 +28,9 @@ _FIRST_CALL_WORK = 2**26  # Entries of the data, times the rank, times the sweep
 _FIRST_CALL_SWEEPS = 32
 
 # Which leaves have a batch's axis.
-_REQUEST_AXES = Request(None, 0, 0, 0, 0, None, 0, None, None)  # type: ignore[arg-type]
+_REQUEST_AXES = Request(None, 0, 0, 0, 0, 0, 0, None, None, None)  # type: ignore[arg-type]
 _STATE_AXES = State(None, 0, 0)  # type: ignore[arg-type]
-_INPUTS_AXES = Inputs(None, 0, 0, None, None)  # type: ignore[arg-type]
+_INPUTS_AXES = Inputs(None, 0, 0, None, None, None)  # type: ignore[arg-type]
 
 
 class _Programs(NamedTuple):
@@ -46,7 +46,7 @@ def run_fit(
 ) -> Estimate:
     """What `core.fit` gives, in NumPy.
 
-    With `batch`, the data, rows, ridge and start have a leading axis. With a `mesh`, the data are
+    With `batch`, the data, rows, sparsity, ridge and start have a leading axis. With a `mesh`, the data are
     sharded over it.
     """
     parts = _programs(form, batch, mesh, platform())
@@ -71,7 +71,7 @@ def run_fit(
             state = call(parts.stages[stage], state, inputs._replace(pause=np.int32(pause)))
             stage = Stage(np.asarray(state.at.stage).item())
             if descends and stage == Stage.DESCEND and time.monotonic() - began < _CALL_SECONDS:
-                pause = min(2 * pause, form.max_sweeps)
+                pause = min(2 * pause, form.longest)
         return Estimate(*jax.device_get(call(parts.conclude, state, inputs.problem, units)))
 
 
@@ -130,4 +130,4 @@ def _describe(state: State, form: Form) -> str:
     at = jax.device_get(state.at)
     if at.stage != Stage.DESCEND:
         return f"start {at.attempt + 1}, component {min(at.component + 1, form.rank)}"
-    return f"sweep {np.max(np.asarray(state.run.sweeps))} of at most {form.max_sweeps}"
+    return f"sweep {np.max(np.asarray(state.run.sweeps))}"

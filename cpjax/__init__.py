@@ -9,6 +9,7 @@ from cpjax.checks import (
     DegeneracyWarning,
     FitWarning,
     IdentificationWarning,
+    OutlierWarning,
     SpacingWarning,
     StationarityWarning,
 )
@@ -16,8 +17,9 @@ from cpjax.core import CP, Status
 from cpjax.fitting.average import Average, average
 from cpjax.fitting.loading import load
 from cpjax.fitting.many import Fits, fit_many
-from cpjax.fitting.results import Fit, TARFit
+from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit, fit_tar
+from cpjax.fitting.tar import TARFit
 from cpjax.models.algebra import distance
 from cpjax.runtime.threads import reserve_xla_threads as _reserve_xla_threads
 
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from cpjax.montecarlo import monte_carlo, study
     from cpjax.selection import Evaluation, Selection, evaluate, evaluate_tar, select, select_tar
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _reserve_xla_threads()
 
@@ -40,6 +42,7 @@ __all__ = [
     "FitWarning",
     "Fits",
     "IdentificationWarning",
+    "OutlierWarning",
     "Selection",
     "SpacingWarning",
     "StationarityWarning",

@@ -32,6 +32,10 @@ class SpacingWarning(FitWarning):
     """The times of an autoregression are unevenly spaced."""
 
 
+class OutlierWarning(FitWarning):
+    """A few wild rows dominate a least-squares fit."""
+
+
 def warn(category: type[Warning], message: str) -> None:
     """Warn, pointing at the caller's line however deep in the package this is."""
     frame, level = inspect.currentframe(), 1
@@ -54,11 +58,18 @@ def non_negative(value: Any, name: str) -> float:
     return float(value)
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     """`value` as a bool."""
     if not _is_scalar(value, "b"):
         raise ValueError(f"{name} is {value!r}: pass True or False.")
     return bool(value)
+
+
+def choice(value: object, name: str, allowed: tuple[str, ...]) -> str:
+    """`value` as one of these strings."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} is {value!r}: pass one of {list(allowed)}.")
+    return value
 
 
 def _is_scalar(value: Any, kinds: str) -> bool:

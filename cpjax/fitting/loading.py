@@ -4,8 +4,8 @@ from typing import Any
 
 from cpjax.archive import FilePath
 from cpjax.fitting.average import Average
-from cpjax.fitting.results import result
 from cpjax.fitting.storage import read_models
+from cpjax.fitting.tar import result
 
 
 def load(path: FilePath) -> Any:
@@ -21,6 +21,6 @@ def load(path: FilePath) -> Any:
         FileNotFoundError: If there is no such file.
         ValueError: If the file is damaged, is no model, or is from a newer cpjax.
     """
-    models, average = read_models(path)
+    models, weights = read_models(path)
     fits = tuple(map(result, models))
-    return Average(fits) if average else fits[0]
+    return fits[0] if weights is None else Average(fits, weights)

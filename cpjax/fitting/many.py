@@ -1,20 +1,28 @@
 """Many regressions of one shape."""
 
-from collections.abc import Iterator
-from typing import Any, overload
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import cast, overload
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
-from cpjax.checks import ConvergenceWarning, flag, integer, warn
-from cpjax.core import CP, Estimate, Status
+from cpjax.checks import ConvergenceWarning, integer, warn
+from cpjax.core import CP, Status
 from cpjax.fitting.results import Fit
+from cpjax.fitting.single import fit_options, sample_options
 from cpjax.labelled.inputs import check_finite, numbers
+from cpjax.labelled.lazy import xr
 from cpjax.models import engine
 from cpjax.models.diagnostics import Problem, find_problems, not_finite
-from cpjax.models.model import Model
-from cpjax.models.options import Init, Options, SparsityLike, check_init, check_options
+from cpjax.models.estimation import check_terms, estimate
+from cpjax.models.forms import Data
+from cpjax.models.model import Model, is_plain
+from cpjax.models.options import Init, Options, SparsityLike, check_init
+from cpjax.models.reading import SampleOptions
 from cpjax.models.sample import Sample, Series
+from cpjax.models.seasons import SeasonLike
 from cpjax.runtime.threads import in_threads
 
 # The data in one default batch on an accelerator. The fit needs several times as much.
@@ -24,26 +32,31 @@ _BATCH_BYTES = 2**28
 class _Replications:
     """Checked data with a replication axis, and the first replication, which lends its labels."""
 
-    def __init__(self, Xs: Any, Ys: Any, standardize: bool) -> None:
+    def __init__(self, Xs: Data, Ys: Data, options: SampleOptions) -> None:
         self.Xs, self.Ys = numbers(Xs, "Xs"), numbers(Ys, "Ys")
-        self.standardize = flag(standardize, "standardize")
         shapes = self.Xs.shape, self.Ys.shape
         if min(map(len, shapes)) < 2 or shapes[0][:2] != shapes[1][:2] or not len(self.Xs):
             raise ValueError(
                 f"Xs has shape {shapes[0]} and Ys has {shapes[1]}: pass both with the same "
                 "replications along the first axis, and the same periods along the second."
             )
-        check_finite(self.Xs, None, "Xs")
-        check_finite(self.Ys, None, "Ys")
-        pairs = (Xs, self.Xs), (Ys, self.Ys)
-        X, Y = (given if hasattr(given, "dims") else checked for given, checked in pairs)
-        self.first = Sample.regression(X[0], Y[0])
+        gaps = options["missing"] == "model"
+        check_finite(self.Xs, None, "Xs", allow_missing=gaps)
+        check_finite(self.Ys, None, "Ys", allow_missing=gaps)
+        self.first = Sample.regression(_first(Xs, self.Xs), _first(Ys, self.Ys), **options)
         if (self.first.x.values.shape, self.first.y.values.shape) != (shapes[0][1:], shapes[1][1:]):
             raise ValueError("Xs and Ys need time as their second dimension: transpose them.")
 
     def sample(self, index: int) -> Sample:
-        x = Series(self.Xs[index], self.first.x.labels).scaled(self.standardize)
-        return Sample(x, Series(self.Ys[index], self.first.y.labels).scaled(self.standardize))
+        first = self.first
+        x = Series(self.Xs[index], first.x.labels).scaled(first.standardized)
+        y = Series(self.Ys[index], first.y.labels).scaled(first.standardized)
+        return dataclasses.replace(first, x=x, y=y)
+
+
+def _first(given: Data, checked: np.ndarray) -> Data:
+    """The first replication, with its labels if it is a DataArray."""
+    return cast("xr.DataArray", given)[0] if hasattr(given, "dims") else checked[0]
 
 
 class Fits:
@@ -61,14 +74,16 @@ class Fits:
         converged: Shape `(N,)`.
     """
 
-    def __init__(self, data: _Replications, options: Options, found: Estimate) -> None:
-        self._data, self._options, self._estimate = data, options, found
-        self.coef: CP = found.coef
-        self.intercept: np.ndarray = np.asarray(found.intercept)
-        self.loss: np.ndarray = np.asarray(found.loss)
-        self.sweeps: np.ndarray = np.asarray(found.sweeps)
-        self.loss_history: np.ndarray = np.asarray(found.history)[:, : self.sweeps.max() + 1]
-        self.status: np.ndarray = np.asarray(found.status)
+    def __init__(self, models: Sequence[Model]) -> None:
+        self._models, longest = models, max(len(model.loss_history) for model in models)
+        self.coef: CP = engine.stack([model.coef for model in models])
+        self.intercept: np.ndarray = np.stack([model.intercept for model in models])
+        self.sweeps: np.ndarray = np.array([len(model.loss_history) - 1 for model in models])
+        self.loss_history: np.ndarray = np.stack(
+            [model.loss_history.take(np.arange(longest), mode="clip") for model in models]
+        )
+        self.loss: np.ndarray = np.array([m.loss for m in models], self.loss_history.dtype)
+        self.status: np.ndarray = np.array([int(model.status) for model in models])
         self.converged: np.ndarray = self.status == Status.CONVERGED
 
     @property
@@ -86,11 +101,11 @@ class Fits:
         """Shape `(N, T, p...)`."""
         return np.stack([fit.residuals for fit in self])
 
-    def predict(self, Xs: Any) -> np.ndarray:
+    def predict(self, Xs: np.ndarray | Sequence[Data], *, exog: Data | None = None) -> np.ndarray:
         """Each fit's predictions from its own predictors in `Xs`, shape `(N, rows, q...)`."""
         if len(Xs) != len(self):
             raise ValueError(f"Xs has {len(Xs)} replications: pass one for each of {len(self)}.")
-        return np.stack([fit.predict(X) for fit, X in zip(self, Xs, strict=True)])
+        return np.stack([fit.predict(X, exog=exog) for fit, X in zip(self, Xs, strict=True)])
 
     def __len__(self) -> int:
         return len(self.loss)
@@ -107,10 +122,10 @@ class Fits:
     def __getitem__(self, index: int | slice) -> Fit | list[Fit]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
-        if self.status[index] == Status.NOT_FINITE:
-            raise ValueError(f"Replication {index}: {not_finite(self._options)}")
-        found = engine.member(self._estimate, index)
-        return Fit(Model.from_estimate(self._data.sample(index), self._options, found))
+        model = self._models[index]
+        if model.status == Status.NOT_FINITE:
+            raise ValueError(f"Replication {index}: {not_finite(model.options)}")
+        return Fit(model)
 
     def __repr__(self) -> str:
         return (
@@ -120,73 +135,77 @@ class Fits:
 
 
 def fit_many(
-    Xs: Any,
-    Ys: Any,
+    Xs: Data,
+    Ys: Data,
     rank: int,
     *,
+    direct: float | None = None,
+    season: SeasonLike = None,
+    trend: bool = False,
+    exog: Data | None = None,
     sparsity: SparsityLike = None,
     ridge: float = 0.0,
     intercept: bool = True,
     standardize: bool = False,
+    missing: str = "raise",
+    noise: str = "scalar",
+    outliers: str = "keep",
+    row_weights: Data | None = None,
     seed: int = 0,
     init: Init = None,
     tol: float = 1e-6,
     max_sweeps: int = 500,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     batch_size: int | None = None,
 ) -> Fits:
     """`fit(Xs[i], Ys[i], rank, ...)` for every `i`, in parallel.
 
-    Each kind of warning is given once, with the replications that it concerns.
+    Each kind of warning is given once, with the replications that it concerns. The options that
+    are not listed here are those of `fit`, and all replications share them, `seed` included.
 
     Args:
         Xs: The predictors, shape `(N, T, q...)`.
         Ys: The responses, shape `(N, T, p...)`.
         rank: The number of components.
-        sparsity: As in `fit`.
-        ridge: As in `fit`.
-        intercept: As in `fit`.
-        standardize: As in `fit`.
-        seed: As in `fit`. Every replication uses this seed.
         init: As in `fit`. A `CP` may have a replication axis.
-        tol: As in `fit`.
-        max_sweeps: As in `fit`.
-        dtype: As in `fit`.
         batch_size: How many fits to run as one vectorised program. By default a CPU runs one fit
-            per core, and an accelerator takes about 256 MB of data at a time.
+            per core, and an accelerator takes about 256 MB of data at a time. This is for the
+            paper's model: fits with other terms, gaps or weights always run one per core.
 
     Returns:
         The fits.
     """
-    data = _Replications(Xs, Ys, standardize)
-    modes, count = data.first.modes, len(data.Xs)
-    options = check_options(
-        modes,
-        rank,
-        sparsity=sparsity,
-        ridge=ridge,
-        intercept=intercept,
-        seed=seed,
-        tol=tol,
-        max_sweeps=max_sweeps,
-        dtype=dtype,
-    )
-    init = check_init(init, modes, options.rank, (count,))
+    arguments = dict(locals())
+    data = _Replications(Xs, Ys, sample_options(arguments))
+    options, count = fit_options(data.first, rank, arguments), len(data.Xs)
+    samples = [data.sample(i) for i in range(count)]
+    for position, sample in enumerate(samples):
+        try:
+            check_terms(sample, options)
+        except ValueError as error:
+            raise ValueError(f"Replication {position}: {error}") from None
+    init = check_init(init, data.first.modes, options.rank, (count,))
     inits = [engine.member(init, i) if isinstance(init, CP) else init for i in range(count)]
     if batch_size is None and jax.default_backend() != "cpu":
         batch_size = max(1, _BATCH_BYTES // (data.Xs[0].nbytes + data.Ys[0].nbytes))
-    if batch_size is None:
-        found = in_threads(
-            lambda i: engine.estimate(*data.sample(i).design(), options, inits[i]), range(count)
-        )
+    size = batch_size is not None and min(integer(batch_size, "batch_size"), count)
+    if size and all(is_plain(sample, options) for sample in samples):
+        models = _in_batches(samples, options, inits, size)
     else:
-        size, found = min(integer(batch_size, "batch_size"), count), []
-        for first in range(0, count, size):
-            designs = [data.sample(i).design() for i in range(count)[first : first + size]]
-            found += engine.estimate_batch(designs, options, inits[first : first + size], size)
-    fits = Fits(data, options, engine.stack(found))
+        models = in_threads(lambda i: estimate(samples[i], options, inits[i]), range(count))
+    fits = Fits(models)
     _warn_once_per_kind(fits, data.first, options)
     return fits
+
+
+def _in_batches(
+    samples: Sequence[Sample], options: Options, inits: Sequence[Init], size: int
+) -> list[Model]:
+    found = []
+    for first in range(0, len(samples), size):
+        designs = [sample.design() for sample in samples[first : first + size]]
+        found += engine.estimate_batch(designs, options, inits[first : first + size], size)
+    return [Model.from_estimate(s, options, each) for s, each in zip(samples, found, strict=True)]
 
 
 def _warn_once_per_kind(fits: Fits, sample: Sample, options: Options) -> None:

@@ -1,9 +1,6 @@
-"""Fitted models."""
+"""A fitted regression."""
 
 from __future__ import annotations
-
-import textwrap
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,13 +8,11 @@ from cpjax import inference
 from cpjax.archive import FilePath
 from cpjax.core import CP, Status
 from cpjax.fitting import storage
-from cpjax.fitting.summary import Report, summarize
+from cpjax.fitting.summary import summarize, term_names
 from cpjax.inference import Bootstrap, Parameters, Whiteness
-from cpjax.inference.errors import weight_errors
-from cpjax.inference.impulses import Shock
 from cpjax.labelled.labels import Labels, counted
-from cpjax.labelled.lazy import xr
-from cpjax.models import algebra, components
+from cpjax.labelled.lazy import pd, xr
+from cpjax.models import algebra, components, effects, origin
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Model
 from cpjax.models.options import Levels
@@ -27,11 +22,11 @@ from cpjax.models.sample import Sample
 class Fit:
     """A fitted regression, as `fit` returns it. It keeps a copy of its training data.
 
-    With `standardize=True`, `coef`, `intercept`, `factor_series` and the losses describe the
-    standardised data. Predictions, fitted values and residuals are always in the units of `Y`.
+    With `standardize=True`, `coef`, `intercept`, `terms`, `factor_series` and the losses describe
+    the standardised data. Predictions, fitted values and residuals are in the units of `Y`.
 
     Attributes:
-        coef: The coefficient, a `CP` of NumPy arrays with weights in falling order.
+        coef: The CP term, a `CP` of NumPy arrays with weights in falling order.
         intercept: An array shaped like one response.
         loss: The summed squared error plus the ridge penalty.
         loss_history: The loss at the start and after each sweep.
@@ -84,8 +79,7 @@ class Fit:
     @property
     def factor_series(self) -> LikeY:
         """`X_t` contracted with each component's predictor loadings, shape `(T, R)`."""
-        sample = self.sample
-        series = algebra.factor_series(self.coef, sample.design()[0])
+        sample, series = self.sample, algebra.factor_series(self.coef, self.model.design()[0])
         if sample.y.labels.container == "numpy":
             return series
         modes = (counted("component", self.rank),)
@@ -94,26 +88,45 @@ class Fit:
     @property
     def fitted_values(self) -> LikeY:
         """The predictions for the training rows, in the form of `Y`."""
-        return self.sample.responses(self.model.predict(self.model.design()[0]), self.sample.time)
+        return self.sample.responses(self.model.predictions(), self.sample.time)
 
     @property
     def residuals(self) -> LikeY:
-        """`Y` less the fitted values."""
-        return self.sample.deviations(self.model.residuals(), self.sample.time)
+        """`Y` less the fitted values, and NaN where `Y` is missing."""
+        residuals = np.where(self.sample.observed, self.model.residuals(), np.nan)
+        return self.sample.deviations(residuals, self.sample.time)
 
-    def predict(self, X: Data) -> LikeY:
+    @property
+    def terms(self) -> dict[str, xr.DataArray]:
+        """The terms beside `coef` and `intercept` that the model has, by name.
+
+        They are `trend` (per period), `season_<period>` (by `phase`, which is 0 at the first row
+        of the modelled series), `exog`, `own_lags`, `mode_<mode>` and `direct`.
+        """
+        return effects.labelled_terms(self.model)
+
+    @property
+    def wild_rows(self) -> pd.Index:
+        """The times, or else the rows of `Y`, that `outliers="downweight"` found wild.
+
+        Without that option, they are the rows whose residuals stand far out.
+        """
+        rows, index = np.flatnonzero(self.model.unusual), self.sample.time.index
+        return pd.Index(rows + self.sample.first_row) if index is None else index[rows]
+
+    def predict(self, X: Data, *, exog: Data | None = None) -> LikeY:
         """Predict the response for each row of `X`.
 
         Args:
             X: Predictors with time first. Labelled data are aligned by mode name and label, and
                 plain arrays by position. For an autoregression, row `t` holds `Y_(t-1)`, or with
                 several lags `Y_(t-1), Y_(t-2), ...` along a last mode `lag`.
+            exog: The exogenous series at the rows of `X`, if the model has any.
 
         Returns:
             Predictions in the form of the training `Y`, at the times of `X`.
         """
-        rows, time = self.sample.predictors(X)
-        return self.sample.responses(self.model.predict(rows), time)
+        return origin.predict(self.model, X, exog)
 
     def interaction(self, mode_a: str | int, mode_b: str | int, component: int = 0) -> xr.DataArray:
         """The outer product of one component's loadings on two modes, as in the paper's heatmaps.
@@ -169,99 +182,23 @@ class Fit:
     def summary(self) -> str:
         """A report of the model, its fit, its weights with their errors, and any warnings."""
 
-        errors, note = weight_errors(self.model)
-        return Report(f"{summarize(self.model, errors)}\n\n{textwrap.fill(note, 88)}".rstrip())
+        return summarize(self.model).text()
 
     def save(self, path: FilePath) -> None:
         """Write the model, with its labels, scaling and training data, to a file for `load`."""
-        storage.write_models(path, [self.model], average=False)
+        storage.write_models(path, [self.model], None)
 
     def __repr__(self) -> str:
-        lags = f", lags={self.sample.lags}" if self.sample.lags else ""
+        sample, names = self.sample, term_names(self.model)
+        chosen = list(sample.lag_list) if sample.skipped else sample.lags
+        lags = f", lags={chosen}" if chosen else ""
+        terms = "" if names == ["CP"] else f", terms={' + '.join(names)!r}"
         sparsity = f", sparsity={self.sparsity}" if self.sparsity else ""
         ridge = f", ridge={self.ridge:g}" if self.ridge else ""
         return (
             f"{type(self).__name__}(shape={self.coef.shape}, rank={self.rank}{lags}{sparsity}"
-            f"{ridge}, loss={self.loss:.6g}, converged={self.converged})"
+            f"{ridge}{terms}, loss={self.loss:.6g}, converged={self.converged})"
         )
 
-
-class TARFit(Fit):
-    """A fitted autoregression, as `fit_tar` returns it.
-
-    Fitted values, residuals and factor series start `lags` rows after `Y` does.
-    """
-
-    @property
-    def lags(self) -> int:
-        """The number of lags."""
-        return self.sample.lags
-
-    @property
-    def spectral_radius(self) -> float:
-        """The spectral radius of the companion matrix. Below 1, the model is stationary."""
-        return self.model.operator.spectral_radius
-
-    def forecast(self, steps: int = 1, *, history: Data | None = None) -> LikeY:
-        """Forecast each of the next `steps` periods.
-
-        Args:
-            steps: The horizon.
-            history: A series to continue in place of the training data, with `lags` rows or more.
-
-        Returns:
-            `steps` rows in the form of the training `Y`, at the times that follow it.
-        """
-        return self.sample.forecast(self.model.predict, steps, history)
-
-    def forecast_interval(
-        self,
-        steps: int = 1,
-        level: float = 0.95,
-        *,
-        history: Data | None = None,
-        noise: str = "full",
-    ) -> tuple[LikeY, LikeY]:
-        """The lower and the upper limits of `forecast`. See `inference.forecast_interval`."""
-        return inference.forecast_interval(self, steps, level, history=history, noise=noise)
-
-    def forecast_covariance(self, steps: int = 1, *, noise: str = "full") -> np.ndarray:
-        """The forecast errors' dense covariances. See `inference.forecast_covariance`."""
-        return inference.forecast_covariance(self, steps, noise=noise)
-
-    def simulate_paths(
-        self,
-        steps: int,
-        paths: int = 100,
-        *,
-        seed: int = 0,
-        history: Data | None = None,
-        noise: str = "full",
-    ) -> xr.DataArray:
-        """Possible futures. See `inference.simulate_paths`."""
-        return inference.simulate_paths(self, steps, paths, seed=seed, history=history, noise=noise)
-
-    def impulse_response(
-        self, shock: Shock, steps: int = 10, *, generalized: bool = False, noise: str = "full"
-    ) -> xr.DataArray:
-        """The response to a shock in a cell or a pattern. See `inference.impulse_response`."""
-        return inference.impulse_response(self, shock, steps, generalized=generalized, noise=noise)
-
-    def variance_decomposition(
-        self,
-        by: str | int,
-        steps: int = 10,
-        *,
-        keep: Sequence[str | int] | None = None,
-        noise: str = "modewise",
-        normalize: bool = True,
-    ) -> xr.DataArray:
-        """Forecast-error variance by a mode's labels. See `inference.variance_decomposition`."""
-        return inference.variance_decomposition(
-            self, by, steps, keep=keep, noise=noise, normalize=normalize
-        )
-
-
-def result(model: Model) -> Fit:
-    """The fit of the right class."""
-    return (TARFit if model.sample.lags else Fit)(model)
+    def _repr_html_(self) -> str:
+        return summarize(self.model, thorough=False).html()

@@ -1,87 +1,171 @@
 """The model file.
 
-Version 1 is an archive whose header has `average`, `labels` (of `X` and `Y`; a TAR has only `Y`)
-and one record per member in `fits`. Its arrays are `X`, `Y` and each member's `<i>/<name>`.
+It is an archive whose header has `format`, `average` (the members' weights, or null), `labels` (of
+`X` and `Y`; a TAR has only `Y`) and one record per member in `fits`. Its arrays are `X`, `Y`, which
+is in levels, and each member's `<i>/<name>`.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cpjax.archive import FilePath, damaged, read_archive, write_archive
-from cpjax.core import CP, Estimate
+from cpjax.core import CP, Status
+from cpjax.core.terms import Direct, ModeLags, OwnLags, Regressors, Terms
 from cpjax.labelled.encoding import decode_labels, encode_labels
-from cpjax.labelled.scaling import Scaling
-from cpjax.models.model import Model
-from cpjax.models.options import Options, check_init, check_options
-from cpjax.models.sample import Sample, Series
+from cpjax.labelled.scaling import Scaling, is_constant
+from cpjax.models.model import Model, pinned
+from cpjax.models.options import check_init, check_options
+from cpjax.models.sample import Sample
+from cpjax.models.seasons import Calendar, Season
+from cpjax.models.series import Series
+from cpjax.models.transform import Transform
 
-_KIND, _VERSION = "model", 1
+_KIND, _VERSION = "model", 2
+_OPTIONAL = ("row_weights", "wild", "own_ridge")
+
+Record = dict[str, Any]
+Arrays = dict[str, np.ndarray]
 
 
-def write_models(path: FilePath, models: Sequence[Model], *, average: bool) -> None:
-    """Write models of one data set to exactly `path`."""
-    data = _data(models[0].sample)
+def write_models(path: FilePath, models: Sequence[Model], weights: np.ndarray | None) -> None:
+    """Write one model, or those of an average with these `weights`, to exactly `path`."""
+    sample = models[0].sample
+    data = {"Y": sample.given} if sample.lags else {"X": sample.x, "Y": sample.y}
     arrays = {name: series.values for name, series in data.items()}
     for position, model in enumerate(models):
         arrays |= {f"{position}/{name}": array for name, array in _arrays(model).items()}
     header = {
-        "average": average,
+        "format": _VERSION,
+        "average": None if weights is None else weights.tolist(),
         "labels": {name: encode_labels(series.labels) for name, series in data.items()},
         "fits": [_record(model) for model in models],
     }
     write_archive(path, header, arrays, kind=_KIND, version=_VERSION)
 
 
-def read_models(path: FilePath) -> tuple[list[Model], bool]:
-    """The models in a file, and whether they are an average."""
+def read_models(path: FilePath) -> tuple[list[Model], np.ndarray | None]:
+    """The models in a file, and their weights if they are an average."""
     header, arrays = read_archive(path, kind=_KIND, version=_VERSION)
     try:
+        if "format" not in header:
+            _migrate_version_1(header, arrays)
         data = {name: _series(arrays[name], labels) for name, labels in header["labels"].items()}
         models = [
-            _model(record, data, {name: arrays[key] for name, key in _keys(arrays, position)})
+            _model(record, data, _under(arrays, f"{position}/"))
             for position, record in enumerate(header["fits"])
         ]
-        return models, bool(header["average"])
+        weights = header["average"]
+        return models, None if weights is None else np.array(weights, float).reshape(len(models))
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, _KIND, error) from error
 
 
-def _data(sample: Sample) -> dict[str, Series]:
-    return {"Y": sample.y} if sample.lags else {"X": sample.x, "Y": sample.y}
+def _migrate_version_1(header: Record, arrays: Arrays) -> None:
+    """Version 1 held the paper's model alone, and gave a constant series the scale 1."""
+    count = len(header["fits"])
+    header["average"] = [1 / count] * count if header["average"] else None
+    for position, record in enumerate(header["fits"]):
+        record |= {"skipped": [], "seasons": [], "trend": 0, "exog": None, "allows_gaps": False}
+        record |= {"log": False, "differences": []}
+        arrays[f"{position}/regressors"] = arrays.pop(f"{position}/intercept")[None]
+        for name in header["labels"] if record["standardized"] else ():
+            key = f"{position}/{name}_scale"
+            arrays[key] = np.where(is_constant(arrays[name]), 0.0, arrays[key])
 
 
-def _record(model: Model) -> dict[str, Any]:
+def _record(model: Model) -> Record:
+    sample = model.sample
     return {
-        "lags": model.sample.lags,
-        "standardized": model.sample.standardized,
+        "lags": sample.lags,
+        "skipped": sample.skipped,
+        "seasons": sample.calendar.seasons,
+        "trend": sample.calendar.trend,
+        "exog": sample.exog and encode_labels(sample.exog.labels),
+        "allows_gaps": sample.allows_gaps,
+        **dataclasses.asdict(sample.transform),
+        "standardized": sample.standardized,
         "options": dataclasses.asdict(model.options),
         "status": int(model.status),
         "loss": model.loss,
     }
 
 
-def _arrays(model: Model) -> dict[str, np.ndarray]:
-    arrays = {
-        "weights": model.coef.weights,
-        "intercept": model.intercept,
+def _arrays(model: Model) -> Arrays:
+    sample, terms, noise = model.sample, model.terms, model.noise_cov
+    found: dict[str, object] = {
         "history": model.loss_history,
+        "regressors": model.regressors,
+        "weights": terms.cp and terms.cp.weights,
+        **_numbered("factor", terms.cp.factors if terms.cp else ()),
+        "own": terms.own and terms.own.coef,
+        **_numbered("mode", terms.modes.matrices if terms.modes else ()),
+        "direct": terms.direct and terms.direct.coef,
+        **(_numbered("noise", noise) if isinstance(noise, tuple) else {"variances": noise}),
+        **{name: getattr(model, name) for name in _OPTIONAL},
+        "exog": sample.exog and sample.exog.values,
+        "given_weights": sample.weights,
     }
-    arrays |= {f"factor{mode}": factor for mode, factor in enumerate(model.coef.factors)}
-    if model.sample.standardized:
-        for name, series in _data(model.sample).items():
-            arrays[f"{name}_mean"], arrays[f"{name}_scale"] = series.scaling
-    return arrays
+    scaled = {"X": None if sample.lags else sample.x, "Y": sample.y, "exog": sample.exog}
+    for name, series in scaled.items():
+        if series is not None and series.scaling.learned:
+            found[f"{name}_mean"], found[f"{name}_scale"] = series.scaling
+    return {name: np.asarray(array) for name, array in found.items() if array is not None}
 
 
-def _keys(arrays: dict[str, np.ndarray], position: int) -> list[tuple[str, str]]:
-    prefix = f"{position}/"
-    return [(key.removeprefix(prefix), key) for key in arrays if key.startswith(prefix)]
+def _model(record: Record, data: Mapping[str, Series], arrays: Arrays) -> Model:
+    sample = _sample(record, data, arrays)
+    # The device that loads a model need not support the precision in which it was fitted.
+    stored = record["options"]
+    checked = check_options(sample.modes, lags=sample.lag_list, **stored | {"dtype": None})
+    options = dataclasses.replace(checked, dtype=stored["dtype"])
+    coef = CP(arrays["weights"], _listed(arrays, "factor")) if options.rank else None
+    check_init(coef, sample.modes, options.rank)
+    terms = Terms(
+        coef,
+        Regressors(arrays["regressors"].reshape(len(sample.column_owners), *sample.response_shape)),
+        OwnLags(arrays["own"]) if "own" in arrays else None,
+        ModeLags(matrices) if (matrices := _listed(arrays, "mode")) else None,
+        Direct(arrays["direct"]) if "direct" in arrays else None,
+    )
+    return Model(
+        sample,
+        options,
+        pinned(terms, sample),
+        float(record["loss"]),
+        arrays["history"],
+        Status(record["status"]),
+        _listed(arrays, "noise") or arrays.get("variances"),
+        **{name: arrays.get(name) for name in _OPTIONAL},
+    )
 
 
-def _series(values: np.ndarray, record: dict[str, Any]) -> Series:
+def _sample(record: Record, data: Mapping[str, Series], arrays: Arrays) -> Sample:
+    def scaled(series: Series, name: str) -> Series:
+        if not record["standardized"]:
+            return series
+        scaling = Scaling(arrays[f"{name}_mean"], arrays[f"{name}_scale"])
+        return Series(series.values, series.labels, scaling)
+
+    transform = Transform(record["log"], tuple(record["differences"]))
+    y = scaled(transform.apply(data["Y"], "Y"), "Y")
+    return Sample(
+        x=y if record["lags"] else scaled(data["X"], "X"),
+        y=y,
+        lags=record["lags"],
+        skipped=tuple(record["skipped"]),
+        calendar=Calendar(tuple(Season(*season) for season in record["seasons"]), record["trend"]),
+        exog=record["exog"] and scaled(_series(arrays["exog"], record["exog"]), "exog"),
+        weights=arrays.get("given_weights"),
+        allows_gaps=record["allows_gaps"],
+        transform=transform,
+        levels=data["Y"] if transform else None,
+    )
+
+
+def _series(values: np.ndarray, record: Record) -> Series:
     labels = decode_labels(record)
     if values.shape != (labels.time.size, *labels.shape):
         raise ValueError("the data and their labels differ in shape")
@@ -89,22 +173,13 @@ def _series(values: np.ndarray, record: dict[str, Any]) -> Series:
     return Series(values, labels)
 
 
-def _model(record: dict[str, Any], data: dict[str, Series], arrays: dict[str, Any]) -> Model:
-    if record["standardized"]:
-        data = {
-            name: Series(
-                s.values, s.labels, Scaling(arrays[f"{name}_mean"], arrays[f"{name}_scale"])
-            )
-            for name, s in data.items()
-        }
-    sample = Sample(data["Y" if record["lags"] else "X"], data["Y"], record["lags"])
-    # The device that loads a model need not support the precision in which it was fitted.
-    dtype = record["options"]["dtype"]
-    checked = check_options(sample.modes, **record["options"] | {"dtype": None})
-    options: Options = dataclasses.replace(checked, dtype=dtype)
-    coef = CP(arrays["weights"], tuple(arrays[f"factor{i}"] for i in range(len(sample.modes))))
-    check_init(coef, sample.modes, options.rank)
-    history, intercept = arrays["history"], arrays["intercept"].reshape(sample.response_shape)
-    sweeps: Any = len(history) - 1
-    found = Estimate(coef, intercept, record["loss"], history, sweeps, record["status"])
-    return Model.from_estimate(sample, options, found)
+def _numbered(name: str, arrays: Sequence[object]) -> dict[str, object]:
+    return {f"{name}{position}": array for position, array in enumerate(arrays)}
+
+
+def _listed(arrays: Arrays, name: str) -> tuple[np.ndarray, ...]:
+    return tuple(arrays[f"{name}{i}"] for i in range(len(_under(arrays, name))))
+
+
+def _under(arrays: Arrays, prefix: str) -> Arrays:
+    return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}

@@ -1,17 +1,25 @@
-"""The text of `Fit.summary`."""
+"""A fit's summary, as text and as HTML."""
 
 from __future__ import annotations
 
+import html
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cpjax.core import Status
+from cpjax.fitting.advice import advice
+from cpjax.inference.errors import weight_errors
 from cpjax.labelled.labels import Axis
+from cpjax.models.diagnostics import listed_rows
 from cpjax.models.model import Model
+from cpjax.models.sample import Sample
+from cpjax.models.series import span
 
 _WIDTH = 88
+Facts = list[tuple[str, str]]
 
 
 class Report(str):
@@ -21,64 +29,167 @@ class Report(str):
         return str(self)
 
 
-def summarize(model: Model, weight_errors: np.ndarray | None = None) -> str:
-    """The facts, one line per component, and any warnings."""
-    title = "CP tensor autoregression" if model.sample.lags else "CP tensor regression"
-    lines = [title, "=" * len(title), *_table(_facts(model), "<<"), ""]
-    lines += _components(model, weight_errors)
-    for problem in model.problems:
-        lines += ["", *textwrap.wrap(f"Warning: {problem.message}", _WIDTH)]
-    return Report("\n".join(lines))
+class Summary(NamedTuple):
+    """What is said of a model, before it is laid out.
+
+    Attributes:
+        title: The kind of model.
+        facts: Names and values.
+        table: A heading and then one row per component or member; or nothing.
+        notes: Warnings and advice, a paragraph each.
+    """
+
+    title: str
+    facts: Facts
+    table: Sequence[Sequence[str]]
+    notes: list[str]
+
+    def text(self) -> Report:
+        """Plain text."""
+        blocks = [[self.title, "=" * len(self.title), *_aligned(self.facts, "<<")]]
+        if self.table:
+            blocks.append(_aligned(self.table, ">" * (len(self.table[0]) - 1) + "<"))
+        blocks += [textwrap.wrap(note, _WIDTH) for note in self.notes]
+        return Report("\n\n".join("\n".join(lines) for lines in blocks))
+
+    def html(self) -> str:
+        """A fragment for a notebook, which takes its style from the page."""
+        facts = "".join(f"<tr>{_cells('th', [k])}{_cells('td', [v])}</tr>" for k, v in self.facts)
+        parts = [f"<p><b>{_escape(self.title)}</b></p><table>{facts}</table>"]
+        if self.table:
+            rows = [_cells("td" if place else "th", row) for place, row in enumerate(self.table)]
+            parts.append(f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>")
+        parts += [f"<p>{_escape(note)}</p>" for note in self.notes]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _facts(model: Model) -> list[tuple[str, str]]:
-    sample, options = model.sample, model.options
+def summarize(model: Model, *, thorough: bool = True) -> Summary:
+    """The summary. Only a thorough one has what takes time: standard errors and advice."""
+    sample = model.sample
+    errors, note = weight_errors(model) if thorough and model.options.rank else (None, "")
+    notes = [f"Warning: {problem.message}" for problem in model.problems]
+    notes += [*(advice(model) if thorough else []), *([note] if note else [])]
+    return Summary(
+        "CP tensor autoregression" if sample.lags else "CP tensor regression",
+        [*data_facts(sample), *_settings(model), *_outcome(model)],
+        _components(model, errors) if model.options.rank else [],
+        notes,
+    )
+
+
+def data_facts(sample: Sample) -> Facts:
+    """The shapes, the times, and what was missing."""
     order, time = len(sample.response_shape), sample.time
-    span = "" if time.index is None else ", {} to {}".format(*time.index[[0, -1]].astype(str))
-    Y = sample.design()[1]
-    total = np.sum((Y - Y.mean(axis=0)) ** 2 if options.intercept else Y**2)
-    explained = f"{1 - np.sum(model.residuals() ** 2) / total:.4f}" if total > 0 else "undefined"
-    ending = "converged" if model.status == Status.CONVERGED else "not converged"
-    sweeps = len(model.loss_history) - 1
     facts = [
         ("Response", _shape(sample.modes[:order])),
         ("Predictor", _shape(sample.modes[order:])),
-        ("Observations", f"{time.size}{span}"),
-        ("Rank", str(model.coef.rank)),
+        ("Observations", f"{time.size}" + ("" if time.index is None else f", {span(time)}")),
+    ]
+    if sample.transform:
+        facts.append(("Transform", f"{sample.transform}; forecasts are in levels"))
+    sources = {"Y": sample.given, "X": None if sample.lags else sample.x, "exog": sample.exog}
+    for name, series in sources.items():
+        if series is not None and series.has_gaps:
+            gaps = np.isnan(series.values).reshape(len(series.values), -1)[:, series.exists.ravel()]
+            parts = [f"{gaps.sum():,} of {gaps.size:,} values ({gaps.mean():.1%})"]
+            parts += _counted(gaps.all(axis=1), "whole rows")
+            parts += _counted(~series.exists, "series that never exist")
+            facts.append((f"Missing in {name}", "; ".join(parts)))
+    if constant := int(np.sum(sample.exists & ~sample.varies)):
+        facts.append(("Constant series", f"{constant}, predicted as such"))
+    return facts
+
+
+def term_names(model: Model) -> list[str]:
+    """The model's terms in words."""
+    sample, options, terms = model.sample, model.options, model.terms
+    names = ["CP"] if options.rank else []
+    if options.rank and options.cp_lags is not None:
+        names = [f"CP at lags {list(options.cp_lags)}"]
+    if options.own_lags:
+        names.append(f"own lags {list(options.own_lags)} (ridge {options.own_ridge:g})")
+    if options.mode_lags:
+        lags = list(sample.lag_list[: options.mode_lags])
+        names.append(f"mode terms at lags {lags} (ridge {options.mode_ridge:g})")
+    if terms.direct is not None:
+        names.append(f"direct ({terms.direct.parameters()} entries, penalty {options.direct:g})")
+    names += [f"season {s.period:g} ({s.harmonics} harmonics)" for s in sample.calendar.seasons]
+    names += ["trend"] * bool(sample.calendar.trend)
+    return names + ([f"exog ({sample.exog.values[0].size} series)"] if sample.exog else [])
+
+
+def _settings(model: Model) -> Facts:
+    sample, options = model.sample, model.options
+    names = term_names(model)
+    facts = [] if names == ["CP"] else [("Terms", ", ".join(names) or "none")]
+    facts += [
+        ("Rank", str(options.rank)),
         ("Sparsity", str(options.sparsity or "dense")),
         ("Ridge", f"{options.ridge:g}"),
         ("Intercept", "yes" if options.intercept else "no"),
         ("Standardised", "yes" if sample.standardized else "no"),
+    ]
+    if options.noise != "scalar":
+        facts.append(("Noise", f"{options.noise}, by maximum likelihood"))
+    if sample.weights is not None:
+        facts.append(("Row weights", f"{sample.weights.min():g} to {sample.weights.max():g}"))
+    if model.wild is not None:
+        rows = listed_rows(model.wild, sample.time, sample.first_row)
+        facts.append(("Wild rows", f"{rows} (downweighted)" if rows else "none"))
+    return facts
+
+
+def _outcome(model: Model) -> Facts:
+    sample, options, sweeps = model.sample, model.options, len(model.loss_history) - 1
+    Y, seen = sample.series()[sample.lags :], sample.observed
+    mean = Y.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
+    total = np.sum((Y - options.intercept * mean) ** 2, where=seen)
+    explained = f"{1 - np.sum(model.residuals() ** 2) / total:.4f}" if total > 0 else "undefined"
+    ending = "converged" if model.status == Status.CONVERGED else "not converged"
+    facts = [
         ("Free parameters", str(model.parameter_count)),
         ("Loss", f"{model.loss:.6g}, {ending} after {sweeps} sweeps in {options.dtype}"),
         ("R-squared", explained),
     ]
     if sample.lags:
-        radius = model.operator.spectral_radius
-        facts += [("Lags", str(sample.lags)), ("Spectral radius", f"{radius:.4f}")]
+        lags = list(sample.lag_list) if sample.skipped else sample.lags
+        facts += [("Lags", str(lags)), ("Spectral radius", f"{model.operator.spectral_radius:.4f}")]
     return facts
 
 
-def _components(model: Model, weight_errors: np.ndarray | None) -> list[str]:
+def _components(model: Model, errors: np.ndarray | None) -> list[tuple[str, ...]]:
     columns = [
         ["Component", *map(str, range(model.coef.rank))],
         ["Weight", *(f"{weight:.5g}" for weight in model.coef.weights)],
     ]
-    if weight_errors is not None:
-        columns.append(["Std. error", *(f"{error:.3g}" for error in weight_errors)])
+    if errors is not None:
+        columns.append(["Std. error", *(f"{error:.3g}" for error in errors)])
     peaks = [
         [str(i if axis.index is None else axis.index[i]) for i in np.abs(factor).argmax(axis=0)]
         for axis, factor in zip(model.sample.axes, model.coef.factors, strict=True)
     ]
     columns.append(["Largest loading in each mode", *map(", ".join, zip(*peaks, strict=True))])
-    return _table(list(zip(*columns, strict=True)), ">" * (len(columns) - 1) + "<")
+    return list(zip(*columns, strict=True))
+
+
+def _counted(chosen: np.ndarray, what: str) -> list[str]:
+    return [f"{what}: {chosen.sum():,}"] if chosen.any() else []
 
 
 def _shape(modes: Sequence[Axis]) -> str:
     return " x ".join(f"{mode.name} ({mode.size})" for mode in modes) or "scalar"
 
 
-def _table(rows: Sequence[Sequence[str]], alignment: str) -> list[str]:
+def _aligned(rows: Sequence[Sequence[str]], alignment: str) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     formats = [f"{{:{side}{width}}}" for side, width in zip(alignment, widths, strict=True)]
     return ["  ".join(formats).format(*row).rstrip() for row in rows]
+
+
+def _cells(tag: str, texts: Sequence[str]) -> str:
+    return "".join(f'<{tag} style="text-align: left">{_escape(text)}</{tag}>' for text in texts)
+
+
+def _escape(text: str) -> str:
+    # A notebook would set what lies between two dollar signs as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")

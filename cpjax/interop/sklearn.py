@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
     from sklearn.metrics import r2_score
+    from sklearn.utils import Tags
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError('CPRegressor needs scikit-learn: pip install "cpjax[sklearn]"') from error
 
+from numpy.typing import ArrayLike, DTypeLike
+
 from cpjax.fitting import single
+from cpjax.labelled.inputs import unmasked
 from cpjax.models.options import Init, SparsityLike
 
 
@@ -22,7 +26,8 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     `X` is `(T, q...)` and `y` is `(T, p...)` or `(T,)`. For an autoregression, pass the lagged
     series as `X`. Most of scikit-learn's transformers and scorers need two-dimensional data:
-    flatten each row, and give its shape here.
+    flatten each row, and give its shape here. Rows have no dates here, so for seasons, a trend or
+    exogenous series use `cpjax.fit`. Masked entries count as NaN.
 
     Args:
         predictor_shape: The shape to which each row of `X` is folded, in row-major order.
@@ -49,7 +54,11 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         init: Init = None,
         tol: float = 1e-6,
         max_sweeps: int = 500,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
+        direct: float | None = None,
+        missing: str = "raise",
+        noise: str = "scalar",
+        outliers: str = "keep",
     ) -> None:
         self.rank = rank
         self.predictor_shape = predictor_shape
@@ -63,40 +72,63 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.tol = tol
         self.max_sweeps = max_sweeps
         self.dtype = dtype
+        self.direct = direct
+        self.missing = missing
+        self.noise = noise
+        self.outliers = outliers
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the model, and return the estimator."""
-        checks = {"allow_nd": True, "ensure_min_samples": 2}
-        X, y = validate_data(
-            self, X, y, validate_separately=(checks, checks | {"ensure_2d": False})
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model, and return the estimator. `sample_weight` is `fit`'s `row_weights`."""
+        checks = {"allow_nd": True, "ensure_min_samples": 2, "ensure_all_finite": self._finite()}
+        rows, responses = validate_data(
+            self,
+            unmasked(X),
+            unmasked(y),
+            validate_separately=(checks, checks | {"ensure_2d": False}),
         )
-        options = self.get_params(deep=False)
-        X = _fold(X, options.pop("predictor_shape"), "predictor_shape")
-        Y = _fold(y, options.pop("response_shape"), "response_shape")
-        self.model_, self._y_shape = single.fit(X, Y, **options), y.shape[1:]
+        options = self.get_params(deep=False) | {"row_weights": sample_weight}
+        X = _fold(rows, options.pop("predictor_shape"), "predictor_shape")
+        Y = _fold(responses, options.pop("response_shape"), "response_shape")
+        self.model_, self._y_shape = single.fit(X, Y, **options), responses.shape[1:]
         self.coef_, self.intercept_ = self.model_.coef, self.model_.intercept
         self.n_iter_ = self.model_.sweeps
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Predict the response for each row of `X`."""
         check_is_fitted(self, "model_")
-        X = validate_data(self, X, reset=False, allow_nd=True)
-        folded = _fold(X, self.predictor_shape, "predictor_shape")
-        return self.model_.predict(folded).reshape(len(X), *self._y_shape)
+        rows = validate_data(
+            self, unmasked(X), reset=False, allow_nd=True, ensure_all_finite=self._finite()
+        )
+        folded = _fold(rows, self.predictor_shape, "predictor_shape")
+        return self.model_.predict(folded).reshape(len(rows), *self._y_shape)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R-squared, averaged over the response's series."""
-        predicted, y = self.predict(X), np.asarray(y)
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R-squared, averaged over the response's series, each where it is observed."""
+        predicted, y = self.predict(X), np.asarray(unmasked(y))
         if y.squeeze().shape != predicted.squeeze().shape:
             raise ValueError(f"y has shape {y.shape}: pass {predicted.shape}, as in fit.")
-        rows = [values.reshape(len(y), -1) for values in (y, predicted)]
-        return float(r2_score(*rows, sample_weight=sample_weight))
+        true, predicted = y.reshape(len(y), -1), predicted.reshape(len(y), -1)
+        if self.missing != "model":
+            return float(r2_score(true, predicted, sample_weight=sample_weight))
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+        scores = [
+            r2_score(true[seen, series], predicted[seen, series], sample_weight=weights[seen])
+            for series, seen in enumerate(~np.isnan(true + predicted).T)
+            if seen.sum() > 1
+        ]
+        if not scores:
+            raise ValueError("y has no fitted series with two values or more: pass more rows.")
+        return float(np.mean(scores))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = self.missing == "model"
         return tags
+
+    def _finite(self) -> bool | str:
+        return "allow-nan" if self.missing == "model" else True
 
 
 def _fold(rows: np.ndarray, shape: Sequence[int] | None, name: str) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from cpjax.core.terms import Terms
 from cpjax import core
 from cpjax.core import CP, khatri_rao
 
@@ -21,7 +22,7 @@ def distance(a: CP, b: CP) -> Any:
         return core.distance(a, b)
     batch = np.broadcast_shapes(np.shape(a.weights)[:-1], np.shape(b.weights)[:-1])
 
-    def join(*parts: Any) -> np.ndarray:
+    def join(*parts: np.ndarray) -> np.ndarray:
         wide = [np.broadcast_to(np.asarray(p, float), batch + np.shape(p)[-2:]) for p in parts]
         return np.concatenate(wide, axis=-1)
 
@@ -54,6 +55,21 @@ def lag_mode(Y: np.ndarray, lags: int) -> np.ndarray:
 def cosines(coef: CP) -> np.ndarray:
     """The `(R, R)` inner products of the unit components, after any replication axis."""
     return np.prod([factor.swapaxes(-1, -2) @ factor for factor in coef.factors], axis=0)
+
+
+def in_float64(terms: Terms) -> Terms:
+    """`terms` with every number in NumPy float64."""
+
+    def widen(part: np.ndarray) -> np.ndarray:
+        return np.asarray(part, bool if part.dtype == bool else float)
+
+    return jax.tree.map(widen, terms)
+
+
+def fill_bounds(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The limits of what may fill a series' gaps, so that a long one cannot explode."""
+    low, high = np.fmin.reduce(Y), np.fmax.reduce(Y)
+    return low - (high - low), high + (high - low)
 
 
 def _product(factors: tuple[np.ndarray, ...]) -> np.ndarray:

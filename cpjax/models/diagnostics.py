@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpjax.checks import OutlierWarning
+from cpjax.labelled.labels import Axis
 from cpjax.checks import (
     ConvergenceWarning,
     DegeneracyWarning,
@@ -19,6 +21,14 @@ from cpjax.models.options import Levels, Options
 
 # Components cancel when their sum keeps less than this share of their squared weights.
 _CANCELLING = 0.04
+# With too few rows, many coefficients fit alike, and the solver would drift to huge ones. A ridge
+# of this share of a predictor's energy picks a small one.
+_TIE_BREAK = 0.01
+# A row is wild if its squared residual is this many times the ninth decile of all rows'. For one
+# Gaussian series that is 5.2 standard deviations, and for many it is 3.2 in every one of them.
+_WILD = 10
+# Wild rows get a warning once they hold this share of the squared error.
+_DOMINANT = 0.3
 
 
 class Problem(NamedTuple):
@@ -70,9 +80,36 @@ def stationarity_problems(radius: float) -> list[Problem]:
     """The problem, if any, of an autoregression with this spectral radius."""
     message = (
         f"The autoregression is not stationary (spectral radius {radius:.3g}), so its forecasts "
-        "do not settle. Difference or detrend Y, raise ridge, or lower the rank."
+        "do not settle. Difference or detrend Y (difference=1, trend=True), raise ridge, or lower the rank."
     )
     return [Problem(StationarityWarning, np.asarray(True), message)] if radius >= 1 else []
+
+
+def wild_rows(squares: np.ndarray) -> np.ndarray:
+    """Whether each row's mean squared residual is far above those of the others."""
+    counted = squares[squares > 0]
+    return squares > _WILD * np.quantile(counted, 0.9) if len(counted) else squares > 0
+
+
+def outlier_problems(squares: np.ndarray, time: Axis, first_row: int) -> list[Problem]:
+    """The problem, if any, of a least-squares fit whose rows have these squared residuals."""
+    wild = wild_rows(squares)
+    if not squares[wild].sum() > _DOMINANT * squares.sum():
+        return []
+    message = (
+        f"Wild rows ({listed_rows(wild, time, first_row)}) hold "
+        f"{squares[wild].sum() / squares.sum():.0%} of the squared error, and can distort the "
+        "whole fit. Pass outliers='downweight', or row_weights."
+    )
+    return [Problem(OutlierWarning, np.asarray(True), message)]
+
+
+def listed_rows(chosen: np.ndarray, time: Axis, first_row: int, most: int = 6) -> str:
+    """The first of the chosen rows, by date or else by their row of `Y`."""
+    rows = np.flatnonzero(chosen)
+    names = rows + first_row if time.index is None else time.index[rows].astype(str)
+    rest = f" and {len(rows) - most} more" if len(rows) > most else ""
+    return ", ".join(map(str, names[:most])) + rest
 
 
 def cancels(coef: CP) -> np.ndarray:
@@ -106,6 +143,13 @@ def interpolates(predictor_shape: tuple[int, ...], rows: int, options: Options) 
     return options.ridge == 0 and _predictor_parameters(predictor_shape, options) >= usable
 
 
+def tie_break(X: np.ndarray, shape: tuple[int, ...], rows: int, options: Options) -> float:
+    """The slight ridge of a fit that `interpolates` predictors of this shape, and else 0."""
+    if not interpolates(shape, rows, options):
+        return 0.0
+    return float(_TIE_BREAK * rows * np.mean((X - options.intercept * X.mean(axis=0)) ** 2))
+
+
 def _predictor_parameters(shape: tuple[int, ...], options: Options) -> int:
     return free_parameters(shape, 1, options.sparsity and options.sparsity[-len(shape) :])
 
@@ -113,7 +157,7 @@ def _predictor_parameters(shape: tuple[int, ...], options: Options) -> int:
 def _shortage(
     shape: tuple[int, ...], response_order: int, rows: int, options: Options
 ) -> str | None:
-    if options.ridge > 0:
+    if options.ridge > 0 or options.rank == 0:
         return None
     usable = rows - options.intercept
     have = f"{rows} rows" + (" (one goes to the intercept)" if options.intercept else "")

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from cpjax.checks import flag, integer, non_negative
+from numpy.typing import DTypeLike
+from cpjax.checks import choice, flag, integer, non_negative
 from cpjax.core import CP
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.labelled.labels import Axis
@@ -20,48 +21,69 @@ Init = CP | str | None
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The options as plain values. `sparsity` is None, or has one entry per mode."""
+    """How a sample is fitted, as plain values. `cpjax.fit` and `cpjax.fit_tar` say what each means.
+
+    Attributes:
+        sparsity: None, or one entry per mode.
+        own_lags: The lags at which each series follows its own past.
+        mode_lags: How many of the first lags have mode terms.
+        cp_lags: The lags that the CP term uses, or None for all.
+    """
 
     rank: int
-    sparsity: Levels | None
-    ridge: float
-    intercept: bool
-    seed: int
-    tol: float
-    max_sweeps: int
-    dtype: str
+    sparsity: Levels | None = None
+    ridge: float = 0.0
+    intercept: bool = True
+    seed: int = 0
+    tol: float = 1e-6
+    max_sweeps: int = 500
+    dtype: str = "float64"
+    own_lags: tuple[int, ...] = ()
+    own_ridge: float = 10.0
+    mode_lags: int = 0
+    mode_ridge: float = 0.0
+    cp_lags: tuple[int, ...] | None = None
+    direct: float | None = None
+    noise: str = "scalar"
+    outliers: str = "keep"
+
+    @property
+    def has_other_terms(self) -> bool:
+        """Whether anything but the CP term acts on the predictors."""
+        return bool(self.own_lags or self.mode_lags) or self.direct is not None
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
 
 
 def check_options(
-    modes: Sequence[Axis],
-    rank: int,
-    *,
-    sparsity: SparsityLike = None,
-    ridge: float = 0.0,
-    intercept: bool = True,
-    seed: int = 0,
-    tol: float = 1e-6,
-    max_sweeps: int = 500,
-    dtype: Any = None,
+    modes: Sequence[Axis], rank: int, *, lags: Sequence[int] = (), **given: object
 ) -> Options:
-    """The options for a coefficient with these `modes`."""
+    """The options for a coefficient with these `modes`, and for a TAR with these `lags`."""
     entries = math.prod(mode.size for mode in modes)
-    if integer(rank, "rank") > entries:
+    if integer(rank, "rank", 0) > entries:
         raise ValueError(
             f"rank is {rank}, but the coefficient has only {entries} entries: pass a lower rank."
         )
-    if integer(seed, "seed", 0) >= 2**32:
-        raise ValueError(f"seed is {seed}: pass an integer below 2**32.")
-    return Options(
-        rank=int(rank),
-        sparsity=check_sparsity(sparsity, modes),
-        ridge=non_negative(ridge, "ridge"),
-        intercept=flag(intercept, "intercept"),
-        seed=int(seed),
-        tol=non_negative(tol, "tol"),
-        max_sweeps=integer(max_sweeps, "max_sweeps"),
-        dtype=_check_dtype(dtype),
-    )
+    checks: dict[str, Callable[[Any, str], Any]] = {
+        "sparsity": lambda value, _: check_sparsity(value, modes),
+        "ridge": non_negative,
+        "intercept": flag,
+        "seed": _check_seed,
+        "tol": non_negative,
+        "max_sweeps": integer,
+        "dtype": lambda value, _: _check_dtype(value),
+        "own_lags": lambda value, name: _some_lags(value, name, lags),
+        "own_ridge": non_negative,
+        "mode_lags": lambda value, name: _leading_lags(value, name, lags),
+        "mode_ridge": non_negative,
+        "cp_lags": lambda value, name: None if value is None else _some_lags(value, name, lags),
+        "direct": lambda value, name: None if value is None else non_negative(value, name),
+        "noise": lambda value, name: choice(value, name, ("scalar", "diagonal", "modewise")),
+        "outliers": lambda value, name: choice(value, name, ("keep", "downweight")),
+    }
+    given = {"dtype": None} | given
+    return Options(int(rank), **{name: checks[name](value, name) for name, value in given.items()})
 
 
 def check_sparsity(sparsity: Any, modes: Sequence[Axis]) -> Levels | None:
@@ -97,7 +119,7 @@ def check_sparsity(sparsity: Any, modes: Sequence[Axis]) -> Levels | None:
     return levels if any(levels) else None
 
 
-def check_init(init: Any, modes: Sequence[Axis], rank: int, batch: tuple[int, ...] = ()) -> Init:
+def check_init(init: object, modes: Sequence[Axis], rank: int, batch: tuple[int, ...] = ()) -> Init:
     """The start. A CP is copied, and given the replication axes `batch` if it lacks them."""
     if init is None or (isinstance(init, str) and init in ("lasso", "random")):
         return init
@@ -121,7 +143,33 @@ def check_init(init: Any, modes: Sequence[Axis], rank: int, batch: tuple[int, ..
     return CP(weights, tuple(factors))
 
 
-def _check_dtype(dtype: Any) -> str:
+def _check_seed(seed: int, name: str) -> int:
+    if integer(seed, name, 0) >= 2**32:
+        raise ValueError(f"{name} is {seed}: pass an integer below 2**32.")
+    return int(seed)
+
+
+def _some_lags(value: bool | Sequence[int], name: str, lags: Sequence[int]) -> tuple[int, ...]:
+    if isinstance(value, bool | np.bool_):
+        return tuple(lags) if value else ()
+    if np.ndim(value) != 1 or any(lag not in lags for lag in value):
+        raise ValueError(
+            f"{name} is {value!r}: pass True, False, or a list of some of the lags {list(lags)}."
+        )
+    return tuple(lag for lag in lags if lag in value)
+
+
+def _leading_lags(value: int, name: str, lags: Sequence[int]) -> int:
+    count = integer(int(value) if isinstance(value, bool) else value, name, 0)
+    if count > len(lags):
+        raise ValueError(
+            f"{name} is {count}, but the model has {len(lags)} lags: pass how many of the first "
+            "lags get mode terms."
+        )
+    return count
+
+
+def _check_dtype(dtype: DTypeLike | None) -> str:
     on_tpu = jax.default_backend() == "tpu"
     if dtype is None:
         return "float32" if on_tpu else "float64"

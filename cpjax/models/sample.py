@@ -13,37 +13,26 @@ Any model, ours or a baseline, gets checks, labels, dates and scaling from a `Sa
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Unpack
 
 import numpy as np
 
-from cpjax.checks import SpacingWarning, flag, integer, warn
+from cpjax.checks import integer
 from cpjax.labelled import times
-from cpjax.labelled.inputs import read, read_like
-from cpjax.labelled.labels import Axis, Labels, counted
-from cpjax.labelled.scaling import UNSCALED, Scaling
+from cpjax.labelled.inputs import read_like, with_every_period
+from cpjax.labelled.labels import Axis, counted
+from cpjax.labelled.lazy import pd
+from cpjax.labelled.scaling import Scaling, is_constant
+from cpjax.models import reading
 from cpjax.models.algebra import lag_mode
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Series:
-    """One data set: its numbers as given, their labels, and the scaling to model units."""
-
-    values: np.ndarray
-    labels: Labels
-    scaling: Scaling = UNSCALED
-
-    def scaled(self, standardize: bool) -> Series:
-        """The same data with a scaling learned from them, or with none."""
-        scaling = Scaling.learn(self.values) if standardize else UNSCALED
-        return Series(self.values, self.labels, scaling)
-
-    def head(self, rows: int) -> Series:
-        """The first rows, with any scaling learned from them alone."""
-        first = Series(self.values[:rows], self.labels.at(self.labels.time[:rows]))
-        return first.scaled(self.scaling.learned)
+from cpjax.models.forms import Data, LikeY
+from cpjax.models.reading import SampleOptions
+from cpjax.models.seasons import Calendar, SeasonLike, check_calendar
+from cpjax.models.series import Series
+from cpjax.models.transform import Transform
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,43 +41,80 @@ class Sample:
 
     Attributes:
         x: The predictors.
-        y: The responses.
-        lags: The order of an autoregression, and 0 for a regression.
+        y: The responses, after any transform.
+        lags: The longest lag of an autoregression, and 0 for a regression.
+        skipped: The shorter lags that are left out.
+        calendar: The seasons and the trend.
+        exog: The exogenous series, at the rows of `y`.
+        weights: The user's weight for each row of `y`.
+        allows_gaps: Whether NaN is taken as missing, here and in new data.
+        transform: The logs and differences that made `y`.
+        levels: What they made it from, if there are any.
     """
 
     x: Series
     y: Series
     lags: int = 0
+    skipped: tuple[int, ...] = ()
+    calendar: Calendar = dataclasses.field(default_factory=Calendar)
+    exog: Series | None = None
+    weights: np.ndarray | None = None
+    allows_gaps: bool = False
+    transform: Transform = dataclasses.field(default_factory=Transform)
+    levels: Series | None = None
 
     @classmethod
-    def regression(cls, X: Any, Y: Any, *, standardize: bool = False) -> Sample:
+    def regression(cls, X: Data, Y: Data, **options: Unpack[SampleOptions]) -> Sample:
         """Check and keep the data of a regression."""
-        standardize = flag(standardize, "standardize")
-        (x, x_labels), (y, y_labels) = read(X, "X"), read(Y, "Y")
-        time = times.common_time(x_labels.time, y_labels.time)
-        if time.size < 2:
-            raise ValueError("X and Y have one row: pass two or more, with time first.")
-        both = Series(x, x_labels), Series(y, y_labels.at(time))
-        return cls(both[0].scaled(standardize), both[1].scaled(standardize))
+        return cls._of(reading.regression(X, Y, options), options)
 
     @classmethod
-    def autoregression(cls, Y: Any, lags: int, *, standardize: bool = False) -> Sample:
+    def autoregression(
+        cls, Y: Data, lags: int | Sequence[int], **options: Unpack[SampleOptions]
+    ) -> Sample:
         """Check and keep the data of an autoregression."""
-        lags = integer(lags, "lags")
-        y = Series(*read(Y, "Y")).scaled(flag(standardize, "standardize"))
-        if len(y.values) < lags + 2:
-            raise ValueError(
-                f"lags is {lags}, which needs {lags + 2} rows or more, and Y has {len(y.values)}: "
-                "pass fewer lags or a longer series, with time first."
-            )
-        times.check_order(y.labels.time, "Y")
-        if times.is_uneven(y.labels.time):
-            warn(
-                SpacingWarning,
-                "Y's times are unevenly spaced. Its rows are taken as consecutive periods, and "
-                "forecasts are labelled by step. If periods are missing, fill them in.",
-            )
-        return cls(y, y, lags)
+        return cls._of(reading.autoregression(Y, options), options).with_lags(lags)
+
+    @classmethod
+    def _of(cls, parts: reading.Parts, options: SampleOptions) -> Sample:
+        sample = cls(**parts._asdict())
+        return sample.with_calendar(options.get("season"), options.get("trend", False))
+
+    def with_lags(self, lags: int | Sequence[int]) -> Sample:
+        """The same data for an autoregression on the lags 1 to `lags`, or on those of a list."""
+        chosen = reading.check_lags(lags, len(self.given.values), self.transform.lost)
+        skipped = tuple(sorted(set(range(1, chosen[-1])) - set(chosen)))
+        return dataclasses.replace(self, lags=chosen[-1], skipped=skipped)
+
+    def with_calendar(self, season: SeasonLike, trend: bool = False) -> Sample:
+        """The same data with these seasons and this trend."""
+        span = 0
+        if season is not None or trend:
+            times.check_order(self.y.labels.time, "Y")
+            span = int(self.periods[-1]) + 1
+        return dataclasses.replace(self, calendar=check_calendar(season, trend, span))
+
+    def head(self, rows: int) -> Sample:
+        """The sample as it stood after `rows` rows of `y`: nothing later reaches its scaling."""
+        y = self.y.head(rows)
+        return dataclasses.replace(
+            self,
+            x=y if self.lags else self.x.head(rows),
+            y=y,
+            exog=self.exog and self.exog.head(rows),
+            weights=None if self.weights is None else self.weights[:rows],
+            levels=self.levels and self.levels.head(rows + self.transform.lost),
+        )
+
+    @functools.cached_property
+    def lag_list(self) -> tuple[int, ...]:
+        """The lags in use, rising; none for a regression."""
+        return tuple(sorted(set(range(1, self.lags + 1)) - set(self.skipped)))
+
+    @property
+    def given(self) -> Series:
+        """`Y` before any transform."""
+        return self.levels or self.y
 
     @property
     def time(self) -> Axis:
@@ -96,9 +122,40 @@ class Sample:
         return self.y.labels.time[self.lags :]
 
     @property
+    def first_row(self) -> int:
+        """The row of `Y` at which `design` starts."""
+        return self.lags + self.transform.lost
+
+    @functools.cached_property
+    def periods(self) -> np.ndarray:
+        """The period of each row of `y`, counted from 0. It skips where the dates do."""
+        time = self.y.labels.time
+        return times.place(self.y.values, time, self.y.values, time)
+
+    @property
     def standardized(self) -> bool:
         """Whether model units differ from the data's."""
         return self.y.scaling.learned
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a predictor or a response is missing."""
+        return self.x.has_gaps or self.y.has_gaps
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Whether each response of `design` is there."""
+        return ~np.isnan(self.y.values[self.lags :]).reshape(-1, *self.response_shape)
+
+    @property
+    def exists(self) -> np.ndarray:
+        """Whether each response series has any value."""
+        return self.y.exists.reshape(self.response_shape)
+
+    @functools.cached_property
+    def varies(self) -> np.ndarray:
+        """Whether each response series takes two values or more."""
+        return np.reshape(~is_constant(self.y.values), self.response_shape)
 
     @property
     def response_shape(self) -> tuple[int, ...]:
@@ -108,7 +165,8 @@ class Sample:
     @property
     def predictor_shape(self) -> tuple[int, ...]:
         """A predictor's shape in the model, with the lag mode last if there is one."""
-        return (self.x.labels.shape or (1,)) + ((self.lags,) if self.lags > 1 else ())
+        count = len(self.lag_list)
+        return (self.x.labels.shape or (1,)) + ((count,) if count > 1 else ())
 
     @property
     def modes(self) -> tuple[Axis, ...]:
@@ -116,8 +174,8 @@ class Sample:
         response = _named(self.y.labels.modes, self.response_shape, "response", "")
         prefix = "lagged_" if self.lags else ""
         predictor = _named(self.x.labels.modes, self.x.labels.shape or (1,), "predictor", prefix)
-        if self.lags > 1:
-            predictor.append(Axis(self.lags, "lag"))
+        if len(self.lag_list) > 1:
+            predictor.append(Axis(len(self.lag_list), "lag"))
         uses = Counter(["component", *(mode.name for mode in response + predictor)])
         return tuple(
             mode if uses[mode.name] == 1 else mode.renamed(f"{side}_{mode.name}")
@@ -132,67 +190,116 @@ class Sample:
 
     @property
     def axes(self) -> list[Axis]:
-        """`modes` as results show them, with lags counted from 1."""
+        """`modes` as results show them, with each lag as its own label."""
         axes = list(self.modes)
-        if self.lags > 1:
-            axes[-1] = counted(str(axes[-1].name), axes[-1].size, first=1)
+        if len(self.lag_list) > 1:
+            axes[-1] = self.lag_axis.renamed(str(axes[-1].name))
         return axes
 
-    def head(self, rows: int) -> Sample:
-        """The sample as it stood after `rows` rows of `Y`: nothing later reaches its scaling."""
-        y = self.y.head(rows)
-        return Sample(y if self.lags else self.x.head(rows), y, self.lags)
+    @property
+    def lag_axis(self) -> Axis:
+        """The lags in use, as labels."""
+        if not self.skipped:
+            return counted("lag", self.lags, first=1)
+        return Axis(len(self.lag_list), "lag", pd.Index(self.lag_list))
+
+    def series(self) -> np.ndarray:
+        """All rows of `y` in model units, with NaN in gaps. Do not write to them."""
+        return self.y.scaling.apply(self.y.values).reshape(-1, *self.response_shape)
+
+    def lagged(self, Y: np.ndarray) -> np.ndarray:
+        """The predictors that the rows `Y` give, up to the period after their end."""
+        if not self.skipped:
+            return lag_mode(Y, self.lags)
+        chosen = np.subtract(self.lag_list, 1)
+        return lag_mode(Y, self.lags)[..., chosen if len(chosen) > 1 else chosen[0]]
 
     def design(self) -> tuple[np.ndarray, np.ndarray]:
         """The predictors and responses to fit, in model units. Do not write to them."""
-        Y = self.y.scaling.apply(self.y.values).reshape(-1, *self.response_shape)
+        Y = self.series()
         if self.lags:
-            return lag_mode(Y, self.lags)[:-1], Y[self.lags :]
+            return self.lagged(Y)[:-1], Y[self.lags :]
         return self.x.scaling.apply(self.x.values).reshape(-1, *self.predictor_shape), Y
 
-    def predictors(self, X: Any) -> tuple[np.ndarray, Axis]:
-        """New predictors, checked, aligned by label and in model units; and their times."""
-        known, scaling = self.x.labels, self.x.scaling
-        if self.lags > 1:
-            modes = (*known.modes, counted("lag", self.lags, first=1))
-            known = dataclasses.replace(known, modes=modes)
-            scaling = Scaling(*(np.asarray(part)[..., None] for part in scaling))
-        values, labels = read_like(X, known, "X")
-        return scaling.apply(values).reshape(-1, *self.predictor_shape), labels.time
+    def columns(self) -> np.ndarray:
+        """The regressors at every row of `y`, shape `(T, k)`: ones, trend, seasons and exog."""
+        periods = self.periods if self.calendar else np.arange(len(self.y.values))
+        return self.columns_at(periods, self.exog.values if self.exog else None)
 
-    def responses(self, values: np.ndarray, time: Axis) -> Any:
-        """Rows of responses in model units, put in the units and the form of `Y`."""
-        values = values.reshape(-1, *self.y.labels.shape)
-        return self.y.labels.wrap(self.y.scaling.undo(values), time)
+    def columns_at(self, periods: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
+        """`columns` at other periods, with the exogenous series there in the data's units."""
+        parts = [np.ones((len(periods), 1)), self.calendar.columns(periods)]
+        if self.exog is not None and exog is not None:
+            parts.append(self.exog.completed(exog).reshape(len(periods), -1))
+        return np.hstack(parts)
 
-    def deviations(self, values: np.ndarray, time: Axis) -> Any:
+    @property
+    def column_owners(self) -> list[str]:
+        """The name of the term that each of `columns` belongs to."""
+        exog = self.exog.values[0].size if self.exog else 0
+        return ["intercept", *self.calendar.owners, *["exog"] * exog]
+
+    def read_predictors(self, X: Data) -> Series:
+        """New predictors, checked and aligned by label, in the data's units."""
+        known = self.x.labels
+        if len(self.lag_list) > 1:
+            known = dataclasses.replace(known, modes=(*known.modes, self.lag_axis))
+        values, labels = read_like(X, known, "X", allow_missing=self.allows_gaps)
+        return Series(values, labels)
+
+    def predictors(self, X: Data | Series) -> tuple[np.ndarray, Axis]:
+        """New predictors in model units, with means in any gaps; and their times."""
+        new = X if isinstance(X, Series) else self.read_predictors(X)
+        if len(self.lag_list) > 1:
+            rows = np.moveaxis(self.x.completed(np.moveaxis(new.values, -1, 0)), 0, -1)
+        else:
+            rows = self.x.completed(new.values)
+        return rows.reshape(-1, *self.predictor_shape), new.labels.time
+
+    def responses(self, values: np.ndarray, time: Axis) -> LikeY:
+        """Rows of responses in model units, put in the units and the form of `y`."""
+        return self._wrap(self.y.scaling.undo(values.reshape(-1, *self.y.labels.shape)), time)
+
+    def deviations(self, values: np.ndarray, time: Axis) -> LikeY:
         """`responses` for residuals, standard errors and the like, to which no mean is added."""
-        values = values.reshape(-1, *self.y.labels.shape)
-        return self.y.labels.wrap(values * self.y.scaling.scale, time)
+        return self._wrap(values.reshape(-1, *self.y.labels.shape) * self.y.scaling.scale, time)
 
-    def origin(self, steps: int, history: Any = None) -> tuple[np.ndarray, Axis]:
+    def read_history(self, history: Data | None) -> Series:
+        """`history`, or else `Y`, checked and aligned, before any transform."""
+        if history is None:
+            return self.given
+        values, labels = read_like(history, self.y.labels, "history", allow_missing=self.allows_gaps)
+        times.check_order(labels.time, "history")
+        labels = self.y.labels.at(labels.time)
+        if self.allows_gaps:
+            values, labels = with_every_period(values, labels)
+        if len(values) < self.first_row:
+            raise ValueError(f"history has {len(values)} rows: pass at least the last {self.first_row}.")
+        return Series(values, labels)
+
+    def history(self, history: Data | None) -> Series:
+        """`read_history` after the transform, with the scaling of `y`."""
+        found = self.transform.apply(self.read_history(history), "history")
+        return Series(found.values, found.labels, self.y.scaling)
+
+    def origin(self, steps: int, history: Data | None = None) -> tuple[np.ndarray, Axis]:
         """The last `lags` rows of `history` or `Y` in model units, and the next `steps` times."""
-        steps = integer(steps, "steps")
-        values, labels = self.y.values, self.y.labels
-        if history is not None:
-            values, labels = read_like(history, labels, "history")
-            times.check_order(labels.time, "history")
-            if len(values) < self.lags:
-                raise ValueError(
-                    f"history has {len(values)} rows: pass at least the last {self.lags}."
-                )
-        recent = self.y.scaling.apply(values[-self.lags :]).reshape(-1, *self.response_shape)
-        return recent, times.future(labels.time, steps, like=self.y.labels.time)
+        steps, past = integer(steps, "steps"), self.history(history)
+        recent = self.y.scaling.apply(past.values[-self.lags :]).reshape(-1, *self.response_shape)
+        return recent, times.future(past.labels.time, steps, like=self.y.labels.time)
 
     def forecast(
-        self, predict: Callable[[np.ndarray], np.ndarray], steps: int, history: Any = None
-    ) -> Any:
+        self, predict: Callable[[np.ndarray], np.ndarray], steps: int, history: Data | None = None
+    ) -> LikeY:
         """Labelled forecasts, by iterating `predict`, which maps rows of `design`'s X to its Y."""
         path, time = self.origin(steps, history)
         path = np.concatenate([path, np.empty((time.size, *path.shape[1:]))])
         for step in range(time.size):
-            path[step + self.lags] = predict(lag_mode(path[step : step + self.lags], self.lags))[0]
+            path[step + self.lags] = predict(self.lagged(path[step : step + self.lags]))[0]
         return self.responses(path[self.lags :], time)
+
+    def _wrap(self, values: np.ndarray, time: Axis) -> LikeY:
+        return self.y.labels.wrap(np.where(self.y.exists, values, np.nan), time)
 
 
 def _named(modes: tuple[Axis, ...], shape: tuple[int, ...], side: str, prefix: str) -> list[Axis]:

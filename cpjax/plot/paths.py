@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from cpjax import inference
 from cpjax.checks import integer
 from cpjax.data.messages import listed
-from cpjax.fitting.results import TARFit
+from cpjax.fitting.tar import TARFit
 from cpjax.labelled.inputs import read, read_like
 from cpjax.labelled.labels import Axis, Labels
 from cpjax.plot.canvas import canvas

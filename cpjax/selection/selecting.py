@@ -9,8 +9,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from cpjax.checks import integer
-from cpjax.fitting.results import Fit, TARFit
+from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_sample
+from cpjax.fitting.tar import TARFit
 from cpjax.labelled.times import check_order
 from cpjax.models.options import check_options
 from cpjax.models.sample import Sample

@@ -1,0 +1,109 @@
+"""A fitted autoregression."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cpjax import inference
+from cpjax.fitting.results import Fit
+from cpjax.inference.impulses import Shock
+from cpjax.labelled.lazy import xr
+from cpjax.models.forms import Data, LikeY
+from cpjax.models.model import Model
+from cpjax.models.origin import forecast_origin
+
+
+class TARFit(Fit):
+    """A fitted autoregression, as `fit_tar` returns it.
+
+    Fitted values, residuals and factor series start `lags` rows after `Y` does. With `log` or
+    `difference`, they describe the transformed series, as do `predict` and impulse responses.
+    Forecasts, their intervals and simulated paths are in levels.
+    """
+
+    @property
+    def lags(self) -> int:
+        """The longest lag."""
+        return self.sample.lags
+
+    @property
+    def lag_list(self) -> tuple[int, ...]:
+        """The lags in use."""
+        return self.sample.lag_list
+
+    @property
+    def spectral_radius(self) -> float:
+        """The spectral radius of the companion matrix. Below 1, the model is stationary."""
+        return self.model.operator.spectral_radius
+
+    def forecast(
+        self, steps: int = 1, *, history: Data | None = None, exog: Data | None = None
+    ) -> LikeY:
+        """Forecast each of the next `steps` periods.
+
+        Args:
+            steps: The horizon.
+            history: A series to continue in place of the training data, with `lags` rows or more.
+                With a season or a trend it needs dates, or must begin with the training rows.
+            exog: The exogenous series in those periods, if the model has any. If it has dates,
+                it may cover other periods too.
+
+        Returns:
+            `steps` rows in the form of the training `Y`, at the times that follow it.
+        """
+        origin = forecast_origin(self.model, steps, history, exog)
+        return origin.wrap(origin.levels(origin.centre))
+
+    def forecast_interval(
+        self,
+        steps: int = 1,
+        level: float = 0.95,
+        *,
+        history: Data | None = None,
+        noise: str = "full",
+    ) -> tuple[LikeY, LikeY]:
+        """The lower and the upper limits of `forecast`. See `inference.forecast_interval`."""
+        return inference.forecast_interval(self, steps, level, history=history, noise=noise)
+
+    def forecast_covariance(self, steps: int = 1, *, noise: str = "full") -> np.ndarray:
+        """The forecast errors' dense covariances. See `inference.forecast_covariance`."""
+        return inference.forecast_covariance(self, steps, noise=noise)
+
+    def simulate_paths(
+        self,
+        steps: int,
+        paths: int = 100,
+        *,
+        seed: int = 0,
+        history: Data | None = None,
+        noise: str = "full",
+    ) -> xr.DataArray:
+        """Possible futures. See `inference.simulate_paths`."""
+        return inference.simulate_paths(self, steps, paths, seed=seed, history=history, noise=noise)
+
+    def impulse_response(
+        self, shock: Shock, steps: int = 10, *, generalized: bool = False, noise: str = "full"
+    ) -> xr.DataArray:
+        """The response to a shock in a cell or a pattern. See `inference.impulse_response`."""
+        return inference.impulse_response(self, shock, steps, generalized=generalized, noise=noise)
+
+    def variance_decomposition(
+        self,
+        by: str | int,
+        steps: int = 10,
+        *,
+        keep: Sequence[str | int] | None = None,
+        noise: str = "modewise",
+        normalize: bool = True,
+    ) -> xr.DataArray:
+        """Forecast-error variance by a mode's labels. See `inference.variance_decomposition`."""
+        return inference.variance_decomposition(
+            self, by, steps, keep=keep, noise=noise, normalize=normalize
+        )
+
+
+def result(model: Model) -> Fit:
+    """The fit of the right class."""
+    return (TARFit if model.sample.lags else Fit)(model)

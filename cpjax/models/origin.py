@@ -1,0 +1,222 @@
+"""What a model needs to predict new rows: their regressors and, for a forecast, its past."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from cpjax.checks import integer
+from cpjax.labelled import times
+from cpjax.labelled.inputs import read_like
+from cpjax.labelled.labels import Axis
+from cpjax.models.forms import Data, LikeY
+from cpjax.models.model import Model
+from cpjax.models.reading import series_name
+from cpjax.models.sample import Sample
+from cpjax.models.series import Series, span
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Origin:
+    """The end of a series, from which an autoregression looks ahead.
+
+    Attributes:
+        model: The autoregression.
+        recent: The last `lags` rows in model units, with their gaps filled.
+        columns: The regressors of the coming rows, `(steps, k)`.
+        time: The times of those rows.
+        anchor: The last levels, to which forecasts of differences are added.
+        gaps: Where the modelled history was filled, `(rows, p...)`, or None if nowhere.
+    """
+
+    model: Model
+    recent: np.ndarray
+    columns: np.ndarray
+    time: Axis
+    anchor: np.ndarray
+    gaps: np.ndarray | None
+
+    @property
+    def drift(self) -> np.ndarray:
+        """What the regressors add to the coming rows, `(steps, p...)`."""
+        return self.model.drift(self.columns)
+
+    @functools.cached_property
+    def centre(self) -> np.ndarray:
+        """The forecast in model units."""
+        return self.model.operator.continued(self.recent, self.drift)
+
+    def levels(self, path: np.ndarray) -> np.ndarray:
+        """Paths `(steps, ..., p...)` from model units to levels, or to their logs. It is affine."""
+        sample = self.model.sample
+        path = sample.y.scaling.undo(path)
+        if not sample.transform.differences:
+            return path
+        anchor = np.expand_dims(self.anchor, tuple(range(1, 1 + path.ndim - self.anchor.ndim)))
+        anchor = np.broadcast_to(anchor, (len(anchor), *path.shape[1:]))
+        return sample.transform.continued(anchor, path)
+
+    def unlogged(self, levels: np.ndarray) -> np.ndarray:
+        """A result of `levels` in the units of `Y`, with NaN for a series that never exists."""
+        sample = self.model.sample
+        return np.where(sample.exists, np.exp(levels) if sample.transform.log else levels, np.nan)
+
+    def wrap(self, levels: np.ndarray) -> LikeY:
+        """`unlogged`, in the form of `Y`."""
+        return self.model.sample.y.labels.wrap(self.unlogged(levels), self.time)
+
+    def known(self, given: Data) -> np.ndarray:
+        """The argument `given` on the scale of `levels`, `(steps, p...)`, and NaN where unknown."""
+        sample, steps = self.model.sample, self.time.size
+        data = Series(*read_like(given, sample.y.labels, "given", allow_missing=True))
+        time, rows = data.labels.time, np.arange(len(data.values))
+        if len(rows) > steps or not times.same_times(time, self.time[: len(rows)]):
+            found = _rows_at(self.time, time, sample)
+            if found is None or found.min() < 0:
+                raise ValueError(
+                    f"given has other times ({span(time)}) than the forecast ({span(self.time)}): "
+                    "pass rows for some of the forecast's periods, or raise steps."
+                )
+            rows = found
+        known = np.full((steps, *sample.response_shape), np.nan)
+        values = sample.transform.logged(Series(data.values, sample.y.labels.at(time)), "given")
+        known[rows] = values.reshape(-1, *sample.response_shape)
+        return np.where(sample.exists, known, np.nan)
+
+
+def forecast_origin(
+    model: Model, steps: int, history: Data | None = None, exog: Data | None = None
+) -> Origin:
+    """The origin at the end of `history`, or of the training data."""
+    sample, steps = model.sample, integer(steps, "steps")
+    given = sample.read_history(history)
+    past = sample.y if history is None else sample.transform.apply(given, "history")
+    time = times.future(given.labels.time, steps, like=sample.given.labels.time)
+    ahead = _read_exog(sample, exog, f"the {steps} periods to forecast")
+    periods = np.arange(len(past.values))
+    if sample.calendar:
+        periods = _periods(sample, past, sample.y, "history")
+    future = _exog_at(ahead, time, sample, after=len(given.values))
+    columns = sample.columns_at(periods[-1] + 1 + np.arange(steps), future)
+    filled = model.filled if history is None else _filled(model, past, periods, ahead, steps)
+    gaps, anchor = (
+        np.isnan(past.values).reshape(filled.shape) & sample.exists,
+        _anchor(sample, given, filled),
+    )
+    return Origin(
+        model, filled[-sample.lags :], columns, time, anchor, gaps if gaps.any() else None
+    )
+
+
+def predict(model: Model, X: Data, exog: Data | None) -> LikeY:
+    """The model's prediction for each row of a user's `X`, in the form of `Y`."""
+    sample = model.sample
+    if sample.lags and sample.calendar:
+        raise ValueError(
+            "The rows of X do not say which period they predict, and this autoregression has a "
+            "season or a trend: use forecast(history=...), or fitted_values."
+        )
+    new = sample.read_predictors(X)
+    rows, time = sample.predictors(new)
+    periods = _periods(sample, new, sample.x, "X") if sample.calendar else np.arange(time.size)
+    beside = _exog_at(_read_exog(sample, exog, "the rows of X"), time, sample)
+    return sample.responses(model.predict(rows, sample.columns_at(periods, beside)), time)
+
+
+def _periods(sample: Sample, new: Series, training: Series, name: str) -> np.ndarray:
+    if new is training:
+        return sample.periods
+    return times.place(new.values, new.labels.time, training.values, sample.y.labels.time, name)
+
+
+def _read_exog(sample: Sample, exog: Data | None, rows: str) -> Series | None:
+    if sample.exog is None:
+        if exog is not None:
+            raise ValueError("exog is given, but the model was fitted without it: leave it out.")
+        return None
+    if exog is None:
+        raise ValueError(f"The model has exogenous series: pass their values in {rows} as exog.")
+    return Series(*read_like(exog, sample.exog.labels, "exog", allow_missing=True))
+
+
+def _exog_at(exog: Series | None, time: Axis, sample: Sample, after: int = 0) -> np.ndarray | None:
+    """The rows of `exog` at `time`. Undated ones may begin with `after` earlier rows."""
+    if exog is None or sample.exog is None:
+        return None
+    given = exog.labels.time
+    rows = _rows_at(given, time, sample)
+    if rows is None and given.size in (time.size, after + time.size):
+        is_same = times.same_times(given[-time.size :], time)
+        rows = np.arange(given.size)[-time.size :] if is_same else None
+    if rows is None or rows.min() < 0:
+        raise ValueError(
+            f"exog has {_extent(given)}, but {_extent(time)} are to be predicted: pass a row of "
+            "exog for each of them."
+        )
+    values = exog.values[rows]
+    if (gaps := np.isnan(values) & sample.exog.exists).any():
+        first = np.argwhere(gaps)[0].tolist()
+        place = sample.exog.labels.at(given).place([int(rows[first[0]]), *first[1:]])
+        raise ValueError(f"exog{place} is nan: pass a value, or an assumption, for every entry.")
+    return values
+
+
+def _rows_at(table: Axis, wanted: Axis, sample: Sample) -> np.ndarray | None:
+    """The row of `table` at each `wanted` time, or -1; None unless both have times to compare."""
+    if "step" in (table.name, wanted.name):
+        return None
+    have, need = (times.positions(axis[:], sample.y.labels.time) for axis in (table, wanted))
+    if have is None or need is None:
+        return None
+    rows = {period: row for row, period in enumerate(have.tolist())}
+    if len(rows) < len(have):
+        return None
+    return np.array([rows.get(period, -1) for period in need.tolist()])
+
+
+def _filled(
+    model: Model, past: Series, periods: np.ndarray, exog: Series | None, steps: int
+) -> np.ndarray:
+    """A history in model units with its gaps filled."""
+    sample = model.sample
+    Y = sample.y.scaling.apply(past.values).reshape(-1, *sample.response_shape)
+    shared = min(len(Y), len(sample.y.values))
+    continues = np.array_equal(past.values[:shared], sample.y.values[:shared], equal_nan=True)
+    if continues and sample.has_gaps:
+        Y = np.concatenate([model.filled[:shared], Y[shared:]])
+    if sample.exog is None or exog is None:
+        return model.fill(Y, sample.columns_at(periods, None))
+    # A gap's forecast needs exog too. What neither the fit nor the caller has counts as its mean.
+    beside = np.full((len(Y), *sample.exog.labels.shape), np.nan)
+    if continues:
+        beside[:shared] = sample.exog.values[:shared]
+    for source in (sample.exog, exog):
+        if (rows := _rows_at(source.labels.time, past.labels.time, sample)) is not None:
+            beside[rows >= 0] = source.values[rows[rows >= 0]]
+        elif source is exog and len(exog.values) == len(Y) + sample.transform.lost + steps:
+            beside = exog.values[sample.transform.lost : -steps]
+    return model.fill(Y, sample.columns_at(periods, beside))
+
+
+def _anchor(sample: Sample, given: Series, filled: np.ndarray) -> np.ndarray:
+    """The last levels. A missing one is the last known one plus the filled changes since."""
+    transform, lost = sample.transform, sample.transform.lost
+    if not lost:
+        return filled[:0]
+    levels = transform.logged(given, "history").reshape(-1, *sample.response_shape)
+    if (np.isnan(levels[-lost:]) & sample.exists).any():
+        changes = sample.y.scaling.undo(filled)
+        later = transform.continued(levels[:lost], changes, known=levels[lost:])
+        levels = np.concatenate([levels[:lost], later])
+    if (unknown := np.isnan(levels[-lost:]).any(axis=0) & sample.exists).any():
+        raise ValueError(
+            f"The series {series_name(given, unknown)} has too few values to go from differences "
+            "back to levels: pass a longer history."
+        )
+    return levels[-lost:]
+
+
+def _extent(time: Axis) -> str:
+    return f"{time.size} rows" + ("" if time.index is None else f" ({span(time)})")

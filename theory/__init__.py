@@ -4,6 +4,8 @@ Given concrete arrays, a function checks them, computes in float64 and returns N
 values. Under `jit` and `vmap` it follows its inputs' dtype, and a failed check gives NaN.
 """
 
+from theory.diagnosis import Diagnosis
+from theory.planning import best_ridge, best_tar_ridge, required_rows, required_tar_rows
 from theory.rates import (
     FittedConstant,
     Rate,
@@ -14,14 +16,8 @@ from theory.rates import (
     tar_error_rate,
     tucker_rate,
 )
-from theory.report import Diagnosis, diagnose
-from theory.sharp import (
-    ExpectedError,
-    expected_error,
-    expected_tar_error,
-    required_rows,
-    required_tar_rows,
-)
+from theory.report import diagnose
+from theory.sharp import DetailedError, ExpectedError, expected_error, expected_tar_error
 from theory.spectrum import (
     Kappas,
     Spectrum,
@@ -41,6 +37,7 @@ from theory.stationarity import (
 from theory.uniqueness import Identifiability, identifiability
 
 __all__ = [
+    "DetailedError",
     "Diagnosis",
     "ExpectedError",
     "FittedConstant",
@@ -50,6 +47,8 @@ __all__ = [
     "Rate",
     "Spectrum",
     "ar_kappas",
+    "best_ridge",
+    "best_tar_ridge",
     "companion_eigenvalues",
     "companion_matrix",
     "diagnose",

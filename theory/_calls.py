@@ -5,7 +5,7 @@ With concrete arrays it checks them, computes in float64 and returns NumPy value
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +14,56 @@ import numpy as np
 from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity, sparsity_levels
+from cpjax.core.terms import Terms
 
 MAX_DENSE_SIDE = 5000
 
+Numbers: TypeAlias = Any
+"""A Python number or a NumPy array; under a transformation, a JAX array."""
+Result = TypeVar("Result")
 
-def is_traced(*values: Any) -> bool:
+
+def is_traced(*values: object) -> bool:
     """Whether any array in `values` belongs to a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def evaluate(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+def evaluate(function: Callable[..., Result], *arrays: object, **static: object) -> Result:
     """Call a jitted function on `arrays`, all cast to one float type."""
     if is_traced(arrays):
-        dtype = jnp.result_type(float, *filter(is_traced, jax.tree.leaves(arrays)))
-        return function(*jax.tree.map(lambda x: jnp.asarray(x, dtype), arrays), **static)
+        return function(*one_type(*arrays), **static)
+    device = _device()
     # The evaluation context keeps a call on constants concrete inside a caller's `jit`.
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device("cpu"):
-        found = function(*jax.tree.map(lambda x: np.asarray(x, np.float64), arrays), **static)
+    with jax.core.eval_context(), jax.enable_x64(device.platform != "tpu"):
+        with jax.default_device(device):
+            found = function(*one_type(*arrays), **static)
         return jax.tree.map(lambda x: x.item() if x.ndim == 0 else np.array(x), found)
 
 
-def check_finite(value: Any, name: str) -> Any:
+def one_type(*trees: object) -> tuple[Numbers, ...]:
+    """The numbers in `trees` as NumPy's float64, or in the widest float type that is traced."""
+    traced = [x for x in jax.tree.leaves(trees) if is_traced(x) and not is_key(x)]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(float, *traced)
+    if is_traced(trees):
+        return jax.tree.map(lambda x: x if is_key(x) else jnp.asarray(x, dtype), trees)
+    return jax.tree.map(lambda x: x if is_key(x) else np.asarray(x, np.float64), trees)
+
+
+def is_key(value: object) -> bool:
+    """Whether `value` is a typed PRNG key."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _device() -> jax.Device:
+    """The CPU, which is quickest for small matrices, unless `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def check_finite(value: Numbers, name: str) -> Numbers:
     """`value` as an array of finite real numbers."""
     if is_traced(value):
         return jnp.asarray(value)
@@ -47,24 +76,41 @@ def check_finite(value: Any, name: str) -> Any:
     return array
 
 
-def check_positive(value: Any, name: str) -> Any:
+def check_positive(value: Numbers, name: str) -> Numbers:
     """`value` as an array of positive numbers. Traced entries that are not become NaN."""
     array = check_finite(value, name)
     if is_traced(array):
+        (array,) = one_type(array)
         return jnp.where(array > 0, array, jnp.nan)
     if np.any(array <= 0):
         raise ValueError(f"{name} has the value {array.min()}: pass positive numbers.")
     return array
 
 
-def check_count(value: Any, name: str, least: int) -> None:
-    """Refuse anything but a Python or NumPy integer of `least` or more."""
+def check_ar(ar: Numbers) -> Numbers:
+    """AR(1) coefficients, which are stationary if they are concrete."""
+    ar = check_finite(ar, "ar")
+    if not is_traced(ar) and np.abs(ar).max() >= 1:
+        raise ValueError(
+            f"ar is not stationary: it reaches {np.abs(ar).max()} in size. Pass values in (-1, 1)."
+        )
+    return ar
+
+
+def check_count(value: object, name: str, least: int) -> int:
+    """A Python or NumPy integer of `least` or more."""
     if not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} is {value!r}: pass a static integer of {least} or more.")
+    return int(value)
 
 
 def check_coef(coef: CP) -> CP:
     """One finite CP tensor."""
+    if isinstance(coef, Terms):
+        raise ValueError(
+            "coef is a Terms, but this result holds only for the paper's model: pass a cpjax.CP, "
+            "if the CP term is all that acts on the predictors."
+        )
     if not isinstance(coef, CP):
         raise ValueError(f"coef is a {type(coef).__name__}: pass a cpjax.CP, such as fit.coef.")
     weights = check_finite(coef.weights, "coef.weights")
@@ -88,7 +134,7 @@ def check_response_order(response_order: int, coef: CP) -> None:
         )
 
 
-def check_sparsity(sparsity: Sparsity, coef: CP) -> tuple[Any, ...]:
+def check_sparsity(sparsity: Sparsity, coef: CP) -> tuple[Numbers, ...]:
     """One level or `None` per mode."""
     if isinstance(sparsity, Mapping | str):
         raise ValueError(
@@ -121,7 +167,7 @@ def check_dense_side(side: int, what: str, cure: str) -> None:
         raise ValueError(f"{what} has side {side}, above the limit of {MAX_DENSE_SIDE}: {cure}.")
 
 
-def _check_matrix(value: Any, name: str) -> Any:
+def _check_matrix(value: Numbers, name: str) -> Numbers:
     matrix = check_finite(value, name)
     if is_traced(matrix):
         return matrix

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from cpjax.core.covariance import NoiseCov, eigenvalue_range
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
 from theory import _calls
-from theory._calls import check_coef, check_covariance, check_positive, evaluate
+from theory._calls import Numbers, check_coef, check_covariance, check_positive, evaluate
 from theory.spectrum import tar_kappas
 from theory.stationarity import tar_shape
 
@@ -29,10 +29,10 @@ class Rate(NamedTuple):
         probability: A lower bound on the probability with which it holds.
     """
 
-    estimation: Any
-    prediction: Any
-    min_rows: Any
-    probability: Any
+    estimation: Numbers
+    prediction: Numbers
+    min_rows: Numbers
+    probability: Numbers
 
 
 class FittedConstant(NamedTuple):
@@ -43,20 +43,20 @@ class FittedConstant(NamedTuple):
         spread: The largest of those ratios over the smallest: 1 if the rate has the right shape.
     """
 
-    constant: Any
-    spread: Any
+    constant: Numbers
+    spread: Numbers
 
 
 def error_rate(
     coef: CP,
-    T: Any,
-    kappas: tuple[Any, Any],
+    T: Numbers,
+    kappas: tuple[Numbers, Numbers],
     *,
     response_order: int,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
-    sigma: Any = 1.0,
-    constant: Any = 1.0,
+    sigma: Numbers = 1.0,
+    constant: Numbers = 1.0,
 ) -> Rate:
     """Theorem 1 for a regression, or Theorem 2 if any mode is sparse.
 
@@ -79,24 +79,25 @@ def error_rate(
 
 def tar_error_rate(
     coef: CP,
-    T: Any,
+    T: Numbers,
     *,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
-    sigma: Any = 1.0,
-    constant: Any = 1.0,
+    sigma: Numbers = 1.0,
+    constant: Numbers = 1.0,
 ) -> Rate:
     """Corollary 1 for a TAR, or Corollary 2 if any mode is sparse. See `error_rate`.
 
     Raises:
         ValueError: If the TAR is not stationary. Under `jit` the rates are NaN instead.
     """
-    kappas, (shape, lags) = tar_kappas(coef, noise_cov), tar_shape(check_coef(coef))
+    coef = check_coef(coef)
+    kappas, (shape, lags) = tar_kappas(coef, noise_cov), tar_shape(coef)
     noise_cov = check_covariance(noise_cov, shape)
     return _checked_rate(coef, T, kappas, noise_cov, sparsity, sigma, constant, len(shape), lags)
 
 
-def lasso_rate(coef: CP, T: Any, *, constant: Any = 1.0) -> Any:
+def lasso_rate(coef: CP, T: Numbers, *, constant: Numbers = 1.0) -> Numbers:
     """`sqrt(S log(p_y q_x) / T)`, the estimation rate of the Lasso on vectorised data.
 
     `S` adds up the non-zero entries of the components, up to the size of the coefficient.
@@ -105,8 +106,8 @@ def lasso_rate(coef: CP, T: Any, *, constant: Any = 1.0) -> Any:
 
 
 def tucker_rate(
-    coef: CP, T: Any, *, ranks: Sequence[int] | None = None, constant: Any = 1.0
-) -> Any:
+    coef: CP, T: Numbers, *, ranks: Sequence[int] | None = None, constant: Numbers = 1.0
+) -> Numbers:
     """`sqrt((sum_d r_d p_d + r_N L + prod_d r_d) / T)`, the estimation rate of the Tucker TAR.
 
     The sum is over the response's modes. The Tucker `ranks`, one per mode of the TAR
@@ -118,7 +119,9 @@ def tucker_rate(
     return _over_rows(float(loadings + math.prod(ranks)), T, constant)
 
 
-def shorr_rate(coef: CP, T: Any, *, ranks: Sequence[int] | None = None, constant: Any = 1.0) -> Any:
+def shorr_rate(
+    coef: CP, T: Numbers, *, ranks: Sequence[int] | None = None, constant: Numbers = 1.0
+) -> Numbers:
     """`r sqrt(s log(p_y^2 L) / T)`, the estimation rate of the sparse Tucker VAR (SHORR).
 
     `r` is the product of the Tucker `ranks`, as in `tucker_rate`, and `s` that of each mode's
@@ -131,7 +134,7 @@ def shorr_rate(coef: CP, T: Any, *, ranks: Sequence[int] | None = None, constant
     return _over_rows(core**2 * evaluate(_shorr_complexity, coef), T, constant)
 
 
-def fit_constant(measured: Any, rate: Any) -> FittedConstant:
+def fit_constant(measured: Numbers, rate: Numbers) -> FittedConstant:
     """Calibrate a rate: the constant that brings it closest to `measured`, on a log scale."""
     measured, rate = check_positive(measured, "measured"), check_positive(rate, "rate")
     if measured.shape != rate.shape:
@@ -139,17 +142,17 @@ def fit_constant(measured: Any, rate: Any) -> FittedConstant:
             f"measured has shape {measured.shape} and rate has {rate.shape}: pass one rate for "
             "each measured error, such as the estimation field of a Rate."
         )
-    return evaluate(_fit_constant, measured / rate)
+    return evaluate(_fit_constant, measured, rate)
 
 
 def _checked_rate(
     coef: CP,
-    T: Any,
-    kappas: tuple[Any, Any],
+    T: Numbers,
+    kappas: tuple[Numbers, Numbers],
     noise_cov: NoiseCov,
     sparsity: Sparsity,
-    sigma: Any,
-    constant: Any,
+    sigma: Numbers,
+    constant: Numbers,
     order: int,
     lags: int,
 ) -> Rate:
@@ -184,8 +187,8 @@ def _rate(
 ) -> Rate:
     """`lags` is 0 for a regression."""
     modes, size = len(shape), float(math.prod(shape))
-    complexity: Any
-    condition: Any
+    complexity: Numbers
+    condition: Numbers
     if all(level is None for level in levels):
         dims = sum(shape[:order]) + lags if lags else sum(shape)
         # log N is 0 for a single mode, which no bound can be.
@@ -219,8 +222,10 @@ def _tucker_ranks(coef: CP, ranks: Sequence[int] | None) -> Sequence[int]:
     return ranks
 
 
-def _over_rows(complexity: Any, T: Any, constant: Any) -> Any:
-    return check_positive(constant, "constant") * (complexity / check_positive(T, "T")) ** 0.5
+def _over_rows(complexity: Numbers, T: Numbers, constant: Numbers) -> Numbers:
+    checked = check_positive(T, "T"), check_positive(constant, "constant")
+    complexity, T, constant = _calls.one_type(complexity, *checked)
+    return constant * (complexity / T) ** 0.5
 
 
 def _non_zeros(coef: CP) -> Array:
@@ -239,5 +244,6 @@ def _shorr_complexity(coef: CP) -> Array:
 
 
 @jax.jit
-def _fit_constant(ratios: Array) -> FittedConstant:
+def _fit_constant(measured: Array, rate: Array) -> FittedConstant:
+    ratios = measured / rate
     return FittedConstant(jnp.exp(jnp.mean(jnp.log(ratios))), jnp.max(ratios) / jnp.min(ratios))

@@ -1,27 +1,23 @@
-"""The first-order prediction of the error, with no free constant.
+"""The error to expect of a fit, with no free constant."""
 
-With `J` the Jacobian of `vec(B)`, `G = J'J`, `H = J'(I (x) Sigma_x)J` and
-`S = J'(Sigma_e (x) Sigma_x)J`, the squared error is `tr(G H^-1 S H^-1) / T`, and the in-sample
-prediction error is `tr(H^-1 S) / T`.
-"""
-
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from cpjax.core import sandwich, tar
-from cpjax.core.covariance import NoiseCov, covariance_form, eigenvalue_range, weighted_gram
-from cpjax.core.cp import CP, gram, normalize
+from cpjax.core.covariance import NoiseCov
+from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity
-from theory import _calls
-from theory._calls import check_covariance, check_positive, check_sparsity, evaluate, is_traced
-from theory._scores import population_scores, tar_scores
-from theory.stationarity import check_stationary, tar_shape
+from theory._calls import Numbers, check_finite, check_positive, evaluate, is_traced, one_type
+from theory._linearised import DetailedError, Linearised
+from theory._setting import Setting, autoregression, regression
+
+SAMPLES = 32
+"""Enough for a Monte Carlo error of about 1% once `T` is twice a component's parameters."""
 
 
 class ExpectedError(NamedTuple):
@@ -32,140 +28,130 @@ class ExpectedError(NamedTuple):
         prediction: The mean of `sum_t |<Bhat - B, X_t>|^2 / T`, a squared error.
     """
 
-    estimation: Any
-    prediction: Any
+    estimation: Numbers
+    prediction: Numbers
 
 
 class UnitError(NamedTuple):
-    """The squared errors times `T`, and the free predictor parameters of one component."""
+    """The first-order squared errors times `T`, and one component's free predictor parameters."""
 
-    estimation: Any
-    prediction: Any
-    parameters: Any
+    estimation: Numbers
+    prediction: Numbers
+    parameters: Numbers
 
-    def at(self, T: Any) -> ExpectedError:
+    def at(self, T: Numbers) -> ExpectedError:
         """The errors with `T` rows."""
-        T = check_positive(T, "T")
-        return ExpectedError((self.estimation / T) ** 0.5, self.prediction / T)
+        unit, T = one_type(self, check_positive(T, "T"))
+        return ExpectedError((unit.estimation / T) ** 0.5, unit.prediction / T)
 
-    def rows_for(self, target: Any) -> Any:
+    def rows_for(self, target: Numbers) -> Numbers:
         """The rows that bring the estimation error down to `target`."""
-        rows = self.estimation / check_positive(target, "target") ** 2
-        if is_traced(rows):
-            return jnp.maximum(jnp.ceil(rows), self.parameters + 2)
-        needed = np.vectorize(lambda x: max(math.ceil(x), round(self.parameters) + 2))(rows)
-        return needed if needed.ndim else needed.item()
+        unit, target = one_type(self, check_positive(target, "target"))
+        xp = jnp if is_traced(unit, target) else np
+        return xp.maximum(xp.ceil(unit.estimation / target**2), unit.parameters + 2)
 
 
 def expected_error(
     coef: CP,
-    T: Any,
+    T: Numbers,
     *,
     response_order: int,
     predictor_cov: NoiseCov = None,
-    X: Any = None,
+    ar: Numbers = None,
+    X: Numbers = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
-) -> ExpectedError:
+    weighted: bool = False,
+    ridge: Numbers = None,
+    finite_sample: bool = False,
+    intercept: bool = True,
+    samples: int = SAMPLES,
+    key: Array | None = None,
+) -> ExpectedError | DetailedError:
     """The error of the least-squares estimate of a regression coefficient.
 
     Args:
         coef: The true coefficient.
         T: The number of rows, or an array of such numbers.
         response_order: How many of the modes are the response's. Static under `jit`.
-        predictor_cov: The covariance of `X_t`, in any form that `noise_cov` takes. DGP 1's is
-            `1 / (1 - ar**2)`.
-        X: In place of `predictor_cov`, the predictors themselves, `(rows, q...)`, centred if the
-            fit has an intercept. That is sharper when some are so persistent that `T` rows do
-            not show their full variance.
+        predictor_cov: The covariance of `X_t`, in any form that `noise_cov` takes. A finite sample
+            has Gaussian rows that are independent over time.
+        ar: In place of `predictor_cov`, the coefficients of DGP 1's independent AR(1) predictors,
+            whose shocks have variance 1: one number, or an array shaped like `X_t`.
+        X: In place of either, the predictors themselves, `(rows, q...)`, centred if the fit has an
+            intercept. A finite sample is a run of `T` of these rows, so a long simulated path
+            describes any process.
         noise_cov: The covariance of `E_t`: a variance, an array of variances, a tuple of one
             matrix per mode, or a full matrix of side up to 5,000. The identity by default.
         sparsity: The estimator's levels: one for all modes, or one entry per mode. The prediction
             takes the largest entries of each true loading to be the support, and the estimator to
             find it.
+        weighted: Whether the estimator weights by the inverse of `noise_cov`, as a fit with
+            `noise=` does. To first order its error is the Cramér-Rao bound. Static under `jit`.
+        ridge: The fit's ridge, or an array of them that broadcasts with `T`.
+        finite_sample: Whether to average over simulated predictors of `T` rows, in place of using
+            their expected moments. It fits nothing. The error is infinite if `T` is too small to
+            give it a mean. Static under `jit`.
+        intercept: Whether the fit has an intercept, which counts only in a finite sample.
+        samples: How many finite samples to average over. Static under `jit`.
+        key: Their PRNG key; a fixed one by default.
+
+    Returns:
+        An `ExpectedError`; with `ridge` or `finite_sample`, a `DetailedError`.
 
     Raises:
         ValueError: If a covariance is not positive definite, or the components are not locally
-            identified. Under `jit` the errors are NaN instead.
+            identified. Under `jit` the errors are not finite instead.
     """
-    return unit_error(coef, response_order, predictor_cov, X, noise_cov, sparsity).at(T)
+    setting = regression(coef, response_order, predictor_cov, ar, X, noise_cov, sparsity)
+    setting = setting.weighting(weighted).sampling(finite_sample, intercept, samples, key)
+    return errors(setting, T, ridge)
 
 
 def expected_tar_error(
-    coef: CP, T: Any, *, noise_cov: NoiseCov = None, sparsity: Sparsity = None
-) -> ExpectedError:
-    """`expected_error` for a TAR, whose coefficient and noise set the predictors' covariance.
+    coef: CP,
+    T: Numbers,
+    *,
+    noise_cov: NoiseCov = None,
+    sparsity: Sparsity = None,
+    weighted: bool = False,
+    ridge: Numbers = None,
+    finite_sample: bool = False,
+    intercept: bool = True,
+    samples: int = SAMPLES,
+    key: Array | None = None,
+) -> ExpectedError | DetailedError:
+    """`expected_error` for a TAR, whose coefficient and noise set the predictors' law.
 
     `T` counts the rows of the regression: the length of the series less the lags.
 
     Raises:
         ValueError: As `expected_error` does, or if the TAR is not stationary. Under `jit` the
-            errors are NaN instead.
+            errors are not finite instead.
     """
-    return unit_tar_error(coef, noise_cov, sparsity).at(T)
+    setting = autoregression(coef, noise_cov, sparsity)
+    setting = setting.weighting(weighted).sampling(finite_sample, intercept, samples, key)
+    return errors(setting, T, ridge)
 
 
-def required_rows(
-    coef: CP,
-    target: Any,
-    *,
-    response_order: int,
-    predictor_cov: NoiseCov = None,
-    X: Any = None,
-    noise_cov: NoiseCov = None,
-    sparsity: Sparsity = None,
-) -> Any:
-    """The smallest `T` at which `expected_error(...).estimation` is at most `target`.
-
-    It is never below a component's free predictor parameters plus two: with fewer rows, a fit
-    with an intercept interpolates. Under `jit` it is a float, and NaN on failure.
-    """
-    return unit_error(coef, response_order, predictor_cov, X, noise_cov, sparsity).rows_for(target)
+def errors(setting: Setting, T: Numbers, ridge: Numbers = None) -> ExpectedError | DetailedError:
+    """The errors of a checked setting."""
+    if ridge is None and not setting.samples:
+        return unit_error(setting).at(T)
+    return detailed(setting, T, ridge)
 
 
-def required_tar_rows(
-    coef: CP, target: Any, *, noise_cov: NoiseCov = None, sparsity: Sparsity = None
-) -> Any:
-    """`required_rows` for a TAR: the inverse of `expected_tar_error`."""
-    return unit_tar_error(coef, noise_cov, sparsity).rows_for(target)
+def detailed(setting: Setting, T: Numbers, ridge: Numbers) -> DetailedError:
+    """The errors with a ridge, or in a finite sample."""
+    T = check_positive(T, "T")
+    if ridge is not None:
+        ridge = _check_ridge(ridge, T, setting)
+    return identified(setting, evaluate(_errors, setting, T, ridge))
 
 
-def unit_error(
-    coef: CP, order: int, predictor_cov: NoiseCov, X: Any, noise_cov: NoiseCov, sparsity: Sparsity
-) -> UnitError:
-    """A regression's errors at `T = 1`."""
-    coef = _calls.check_coef(coef)
-    _calls.check_response_order(order, coef)
-    if X is not None:
-        if predictor_cov is not None:
-            raise ValueError("predictor_cov and X are both given: pass one of them.")
-        X = _calls.check_finite(X, "X")
-        if X.shape[1:] != coef.shape[order:]:
-            raise ValueError(f"X has shape {X.shape}: pass rows of shape {coef.shape[order:]}.")
-        return _checked(coef, order, "sample", X, noise_cov, sparsity)
-    predictor_cov = check_covariance(predictor_cov, coef.shape[order:], "predictor_cov")
-    return _checked(coef, order, "covariance", predictor_cov, noise_cov, sparsity)
-
-
-def unit_tar_error(coef: CP, noise_cov: NoiseCov, sparsity: Sparsity) -> UnitError:
-    """A TAR's errors at `T = 1`."""
-    coef = check_stationary(coef)
-    return _checked(coef, len(tar_shape(coef)[0]), "tar", None, noise_cov, sparsity)
-
-
-def _checked(
-    coef: CP, order: int, source: str, predictors: Any, noise_cov: NoiseCov, sparsity: Sparsity
-) -> UnitError:
-    if (side := sandwich.coordinates(coef)) > sandwich.MAX_COORDINATES:
-        raise ValueError(
-            f"coef has {side} weights and loadings, above the limit of "
-            f"{sandwich.MAX_COORDINATES} for the sharp prediction: use a lower rank."
-        )
-    noise_cov, levels = (
-        check_covariance(noise_cov, coef.shape[:order]),
-        check_sparsity(sparsity, coef),
-    )
-    found = evaluate(_unit_error, coef, predictors, noise_cov, levels, order=order, source=source)
+def unit_error(setting: Setting) -> UnitError:
+    """The first-order errors at `T = 1`."""
+    found = evaluate(_unit_error, setting.sampling(False, False, 0, None))
     if not is_traced(found) and not math.isfinite(found.estimation):
         raise ValueError(
             "coef is not locally identified: a component is zero, the others can undo a change "
@@ -174,34 +160,42 @@ def _checked(
     return found
 
 
-@functools.partial(jax.jit, static_argnames=("order", "source"))
-@full_precision
-def _unit_error(
-    coef: CP, predictors: Any, noise_cov: NoiseCov, levels: Sparsity, order: int, source: str
-) -> UnitError:
-    units, lengths = zip(*map(normalize, coef.factors), strict=True)
-    coef = CP(math.prod(lengths, start=coef.weights), units)
-    free = sandwich.projectors(coef, levels)
-    valid = jnp.all(coef.weights != 0) & (eigenvalue_range(noise_cov, coef.shape[:order])[0] > 0)
-    if source == "tar":
-        scores = tar_scores(coef, free[order:], noise_cov)
-        valid &= tar.spectral_radius(coef) < 1
-    elif source == "sample":
-        scores = sandwich.contract(predictors, sandwich.tangents(units[order:], free[order:]))
-        scores /= math.sqrt(len(scores))
-    else:
-        scores = population_scores(sandwich.tangents(units[order:], free[order:]), predictors)
-        valid &= eigenvalue_range(predictors, coef.shape[order:])[0] > 0
+def identified(setting: Setting, found: Numbers) -> Numbers:
+    """`found`, unless it is concrete and fails because the model is not identified."""
+    if not is_traced(found) and not np.isfinite(jax.tree.leaves(found)[0]).all():
+        unit_error(setting)
+    return found
 
-    response = sandwich.response_tangents(coef, free, order)
-    parts = sandwich.sandwich(scores, gram(response), free[order:])
-    meat = sandwich.meat(parts, weighted_gram(noise_cov, response))
-    if covariance_form(noise_cov, coef.shape[:order]) == "scalar":
-        covariance = sandwich.covariance(parts, None) * (1 if noise_cov is None else noise_cov)
-    else:
-        covariance = sandwich.covariance(parts, meat)
-    squared = jnp.sum(gram(sandwich.tangents(units, free)) * covariance)
-    errors = jnp.stack([squared, jnp.sum(parts.inverse * meat)])
-    errors = jnp.where(valid & (squared >= 0), errors, jnp.nan)
-    parameters = 1 + sum(jnp.trace(projector[0]) for projector in free[order:])
-    return UnitError(errors[0], errors[1], jnp.round(parameters))
+
+def _check_ridge(ridge: Numbers, T: Numbers, setting: Setting) -> Numbers:
+    ridge = check_finite(ridge, "ridge")
+    if not is_traced(ridge) and np.any(ridge < 0):
+        raise ValueError(f"ridge has the value {ridge.min()}: pass numbers of 0 or more.")
+    if setting.weighted:
+        raise ValueError("ridge and weighted are both given: the theory covers one at a time.")
+    try:
+        np.broadcast_shapes(T.shape, ridge.shape)
+    except ValueError:
+        raise ValueError(
+            f"T has shape {T.shape} and ridge has {ridge.shape}: pass shapes that broadcast, "
+            "such as a column and a row."
+        ) from None
+    return ridge
+
+
+@jax.jit
+@full_precision
+def _unit_error(setting: Setting) -> UnitError:
+    model = Linearised(setting)
+    found = model.errors(jnp.ones_like(model.parameters))
+    return UnitError(found.variance, found.prediction, model.parameters)
+
+
+@jax.jit
+@full_precision
+def _errors(setting: Setting, T: Array, ridge: Array | None) -> DetailedError:
+    model = Linearised(setting)
+    shape = T.shape if ridge is None else jnp.broadcast_shapes(T.shape, ridge.shape)
+    cells = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (T, ridge))
+    found = jax.lax.map(lambda cell: model.errors(*cell), cells)
+    return jax.tree.map(lambda x: x.reshape(shape), found)

@@ -2,19 +2,24 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.core import tar
+from cpjax.core import linalg, radius, tar
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
-from theory._calls import check_coef, check_count, check_dense_side, evaluate, is_traced
+from theory._calls import Numbers, check_coef, check_count, check_dense_side, evaluate, is_traced
+from theory._dynamics import Dynamics, General, check_dynamics
+
+Checked = TypeVar("Checked", bound=CP | General)
 
 _radius = jax.jit(tar.spectral_radius)
+_general_companion = jax.jit(radius.dense_companion, static_argnames="lags")
 
 
 class MovingAverage(NamedTuple):
@@ -26,37 +31,49 @@ class MovingAverage(NamedTuple):
         predictor: The factors of `V`.
     """
 
-    response: tuple[Any, ...]
-    cores: Any
-    predictor: tuple[Any, ...]
+    response: tuple[Numbers, ...]
+    cores: Numbers
+    predictor: tuple[Numbers, ...]
 
-    def to_dense(self) -> Any:
+    def to_dense(self) -> Numbers:
         """`Psi_0` to `Psi_(terms - 1)`, shape `(terms, p_y, p_y)`, for `p_y` up to 5,000."""
         side = math.prod(len(factor) for factor in self.response)
         check_dense_side(side, "Each MA coefficient", "work with the cores")
         return evaluate(_dense_terms, self)
 
 
-def spectral_radius(coef: CP) -> Any:
+def spectral_radius(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Numbers:
     """The spectral radius of a TAR's companion matrix. The TAR is stationary if it is below 1.
 
     Args:
-        coef: A TAR coefficient: the response's modes twice, then any lag mode.
+        coef: A TAR coefficient, which has the response's modes twice and then any lag mode; or a
+            `core.terms.Terms`, for own lags and mode terms; or a fit, with all its terms.
+        lags: The lags that `coef` covers, such as `(1, 2, 12)`: 1, 2 and so on by default. A fit
+            has its own. Static under `jit`.
     """
-    return evaluate(_radius, check_coef(coef))
+    return _radius_of(check_dynamics(coef, lags))
 
 
-def companion_eigenvalues(coef: CP) -> Any:
-    """`L * R` eigenvalues in falling modulus, among them all the companion's non-zero ones."""
-    return evaluate(_eigenvalues, check_coef(coef))
+def companion_eigenvalues(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Numbers:
+    """`L * R` eigenvalues in falling modulus, among them all the companion's non-zero ones.
+
+    With own lags or mode terms, they are all those of `companion_matrix`.
+    """
+    model = check_dynamics(coef, lags)
+    if isinstance(model, General):
+        return evaluate(_eigenvalues, companion_matrix(model.terms, lags=model.lags))
+    return evaluate(_reduced_eigenvalues, model)
 
 
-def companion_matrix(coef: CP) -> Any:
+def companion_matrix(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Numbers:
     """The dense companion matrix, of side `L * p_y`, which may be up to 5,000."""
-    coef = check_coef(coef)
-    shape, lags = tar_shape(coef)
-    check_dense_side(lags * math.prod(shape), "The companion matrix", "use companion_eigenvalues")
-    return evaluate(_companion, coef)
+    model = check_dynamics(coef, lags)
+    shape, depth = tar_shape(model)
+    if isinstance(model, General):
+        check_dense_side(depth * math.prod(shape), "The companion matrix", "use spectral_radius")
+        return evaluate(_general_companion, model.terms, lags=model.lags)
+    check_dense_side(depth * math.prod(shape), "The companion matrix", "use companion_eigenvalues")
+    return evaluate(_companion, model)
 
 
 def ma_coefficients(coef: CP, terms: int) -> MovingAverage:
@@ -66,30 +83,46 @@ def ma_coefficients(coef: CP, terms: int) -> MovingAverage:
         ValueError: If the TAR is not stationary. Under `jit` the cores are NaN instead.
     """
     check_count(terms, "terms", 1)
-    return evaluate(_moving_average, check_stationary(coef), terms=terms)
+    return evaluate(_moving_average, check_stationary(check_coef(coef)), terms=terms)
 
 
-def tar_shape(coef: CP) -> tuple[tuple[int, ...], int]:
-    """The response's shape and the number of lags."""
-    response, _, lag_weights = tar.tar_parts(coef)
-    return coef.shape[: len(response)], len(lag_weights)
+def tar_shape(model: CP | General) -> tuple[tuple[int, ...], int]:
+    """The response's shape and the longest lag."""
+    if isinstance(model, General):
+        return radius.series_shape(model.terms), max(model.lags)
+    response, _, lag_weights = tar.tar_parts(jax.tree.map(_blank, model))
+    return model.shape[: len(response)], len(lag_weights)
 
 
-def check_stationary(coef: CP) -> CP:
-    """A TAR coefficient that is stationary, if it is concrete."""
-    coef = check_coef(coef)
-    if not is_traced(coef) and not (radius := spectral_radius(coef)) < 1:
+def check_stationary(model: Checked) -> Checked:
+    """A checked TAR that is stationary, if it is concrete."""
+    if not is_traced(model) and not (found := _radius_of(model)) < 1:
         raise ValueError(
-            f"coef is not stationary: its spectral radius is {radius:.6g}. Scale its weights "
+            f"coef is not stationary: its spectral radius is {found:.6g}. Scale its weights "
             "down, or refit on differenced data or with a ridge."
         )
-    return coef
+    return model
+
+
+def _radius_of(model: CP | General) -> Numbers:
+    if isinstance(model, General):
+        return evaluate(radius.operator_radius, model.terms, lags=model.lags)
+    return evaluate(_radius, model)
+
+
+def _blank(array: Numbers) -> np.ndarray:
+    return np.zeros(array.shape)
 
 
 @jax.jit
-def _eigenvalues(coef: CP) -> Array:
-    values = jnp.linalg.eigvals(tar.reduced_companion(coef))
+def _eigenvalues(matrix: Array) -> Array:
+    values = linalg.eigvals(matrix)
     return values[jnp.argsort(-jnp.abs(values))]
+
+
+@jax.jit
+def _reduced_eigenvalues(coef: CP) -> Array:
+    return _eigenvalues(tar.reduced_companion(coef))
 
 
 @jax.jit
@@ -105,10 +138,11 @@ def _companion(coef: CP) -> Array:
 def _moving_average(coef: CP, terms: int) -> MovingAverage:
     response, predictor, lag_weights = tar.tar_parts(coef)
     shocks = jnp.zeros((terms, coef.rank, coef.rank), lag_weights.dtype)
-    shocks = shocks.at[0].set(np.eye(coef.rank))
+    shocks = shocks.at[0].set(jnp.eye(coef.rank, dtype=shocks.dtype))
     run = functools.partial(tar.run_factors, coef, jnp.zeros_like(lag_weights))
     _, cores = jax.vmap(run, 2, 2)(shocks)
-    return MovingAverage(response, jnp.where(_radius(coef) < 1, cores, jnp.nan), predictor)
+    stationary = _radius(jax.lax.stop_gradient(coef)) < 1
+    return MovingAverage(response, jnp.where(stationary, cores, jnp.nan), predictor)
 
 
 @jax.jit

@@ -1,15 +1,16 @@
 """Kruskal ranks, and the sufficient condition for a CP decomposition to be unique."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.core import linalg
 from cpjax.core.cp import CP, normalize
 from cpjax.core.precision import full_precision
-from theory._calls import check_coef, evaluate
+from theory._calls import Numbers, check_coef, evaluate
 
 MAX_EXACT_RANK = 10
 
@@ -25,10 +26,10 @@ class Identifiability(NamedTuple):
             weight of zero. The condition is only sufficient, so `False` proves nothing.
     """
 
-    kruskal_ranks: Any
-    exact: Any
-    required: Any
-    unique: Any
+    kruskal_ranks: Numbers
+    exact: Numbers
+    required: Numbers
+    unique: Numbers
 
 
 def identifiability(coef: CP) -> Identifiability:
@@ -43,10 +44,11 @@ def identifiability(coef: CP) -> Identifiability:
 
 @jax.jit
 def _identifiability(coef: CP) -> Identifiability:
+    coef = jax.lax.stop_gradient(coef)
     small = coef.rank <= MAX_EXACT_RANK
     measure = _kruskal_rank if small else _lower_bound
     ranks = jnp.stack([measure(normalize(factor)[0]) for factor in coef.factors])
-    exact = small | (ranks == np.minimum(coef.shape, coef.rank))
+    exact = small | (ranks == np.minimum(coef.shape, coef.rank).astype(ranks.dtype))
     required = 2 * coef.rank + len(coef.shape) - 1
     alive = jnp.all(coef.weights != 0) & jnp.all(ranks > 0)
     unique = alive & ((coef.rank == 1) | (jnp.sum(ranks) >= required))
@@ -56,13 +58,13 @@ def _identifiability(coef: CP) -> Identifiability:
 def _independent(columns: Array, subset: Array) -> Array:
     """Whether the columns in a mask are independent. The others get axes of their own."""
     padded = jnp.vstack([columns * subset[None], jnp.diag(1 - subset)])
-    return jnp.linalg.svdvals(padded)[-1] > jnp.finfo(columns.dtype).eps ** 0.5
+    return linalg.svdvals(padded)[-1] > jnp.finfo(columns.dtype).eps ** 0.5
 
 
 def _kruskal_rank(factor: Array) -> Array:
     rank = factor.shape[1]
     subsets = (np.arange(1, 2**rank)[:, None] >> np.arange(rank)) & 1
-    root = jnp.linalg.qr(factor, mode="r")
+    root = linalg.qr_r(factor)
     independent = jax.vmap(_independent, (None, 0))(root, jnp.asarray(subsets, factor.dtype))
     return jnp.min(jnp.where(independent, rank, subsets.sum(axis=1) - 1))
 

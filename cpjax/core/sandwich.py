@@ -18,8 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 
+from cpjax.core import linalg
 from cpjax.core.cp import CP, khatri_rao, largest
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity, sparsity_levels
@@ -72,7 +73,7 @@ def projectors(coef: CP, sparsity: Sparsity = None) -> list[Array]:
     if is_matrix(coef):
         # Fix the rotation too: one mode's loadings may only leave their common span.
         mode = next(mode for mode, dim in enumerate(coef.shape) if dim > 1)
-        span = jnp.linalg.qr(coef.factors[mode])[0]
+        span = linalg.qr(coef.factors[mode])[0]
         outside = jnp.eye(len(span), dtype=span.dtype) - span @ span.T
         found[mode] = jnp.where(jnp.all(jnp.vstack(supports)), outside[None], found[mode])
     return found
@@ -110,7 +111,11 @@ def contract(data: Array, factors: Sequence[Array]) -> Array:
 
 @full_precision
 def sandwich(
-    scores: Array, response_gram: Array, projectors: Sequence[Array], ridge: Array | float = 0.0
+    scores: Array,
+    response_gram: Array,
+    projectors: Sequence[Array],
+    ridge: Array | float = 0.0,
+    weighted_gram: Array | None = None,
 ) -> Sandwich:
     """Invert `H`, the Gauss-Newton Hessian of the objective.
 
@@ -120,16 +125,19 @@ def sandwich(
         response_gram: The Gram matrix of the response `tangents`.
         projectors: Those of the predictor modes.
         ridge: The penalty on the squared weights.
+        weighted_gram: For weighted least squares, the Gram matrix of the response `tangents` in
+            the metric of the weights. Scale those to a smallest eigenvalue of about 1.
     """
     rank, dtype = len(projectors[0]), scores.dtype
     eps, extra = jnp.finfo(dtype).eps, len(response_gram) // rank - 1
+    ridge = jnp.asarray(ridge, dtype)
 
     def whiten(scores: Array, *projectors: Array) -> tuple[Array, Array, Array]:
         free = block_diag(jnp.ones((1, 1), dtype), *projectors)
         eye = jnp.eye(len(free), dtype=dtype)
         size = jnp.sqrt(jnp.sum(scores**2) / len(free) + ridge)
         padded = jnp.vstack([scores, jnp.sqrt(ridge) * free + size * (eye - free)])
-        inverse = solve_triangular(jnp.linalg.qr(padded, mode="r"), eye)
+        inverse = linalg.solve_triangular(linalg.qr_r(padded), eye)
         # Response coordinates see the predictors only through the factor series, column 0.
         shared = inverse[0, 0] * jnp.eye(1 + extra, dtype=dtype)
         link = jnp.pad(inverse[:1, 1:], [(0, extra), (0, 0)])
@@ -144,10 +152,24 @@ def sandwich(
     component = np.arange(len(hessian)) // (len(hessian) // rank)
     eye = jnp.eye(len(hessian), dtype=dtype)
     hessian = jnp.where(jnp.equal(component[:, None], component[None]), eye, hessian)
-    half = solve_triangular(jnp.linalg.cholesky(hessian), eye, lower=True)
+    if weighted_gram is not None:
+        hessian += _product(weighted_gram - response_gram, white)
+    half = linalg.solve_triangular(linalg.cholesky(hessian), eye, lower=True)
     inverse = half.T @ half
     distinct = jnp.max(jnp.diag(inverse)) < eps**-0.7
     return Sandwich(white, inverse, unwhiten, jnp.all(informative), distinct)
+
+
+@full_precision
+def shrinkage(parts: Sandwich, weights: Array) -> Array:
+    """The whitened bias of a ridge estimate, per unit of ridge."""
+    return -parts.inverse @ (weights[:, None] * parts.unwhiten[:, 0]).ravel()
+
+
+@full_precision
+def unwhitened(parts: Sandwich, white: Array) -> Array:
+    """A whitened vector, or each column of a matrix, in the coordinates themselves."""
+    return (parts.unwhiten @ white.reshape(*parts.unwhiten.shape[:2], -1)).reshape(white.shape)
 
 
 def meat(parts: Sandwich, noise_gram: Array) -> Array:
@@ -173,14 +195,8 @@ def covariance(parts: Sandwich, meat: Array | None) -> Array:
     A `meat` of `None` stands for `S = H`: white noise of variance 1, and no ridge. That is
     quicker, and leaves arbitrary variance in the directions that the projectors remove.
     """
-
-    def unwhiten(matrix: Array) -> Array:
-        return (parts.unwhiten @ matrix.reshape(*parts.unwhiten.shape[:2], -1)).reshape(
-            matrix.shape
-        )
-
-    bread = unwhiten(parts.inverse)
-    found = unwhiten(bread.T) if meat is None else bread @ meat @ bread.T
+    bread = unwhitened(parts, parts.inverse)
+    found = unwhitened(parts, bread.T) if meat is None else bread @ meat @ bread.T
     return jnp.where(parts.informative & parts.distinct, found, jnp.nan)
 
 

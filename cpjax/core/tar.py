@@ -8,6 +8,7 @@ from jax import Array
 
 from cpjax.core.cp import CP, gram, khatri_rao
 from cpjax.core.precision import full_precision
+from cpjax.core.roots import matrix_radius
 
 
 class TARParts(NamedTuple):
@@ -58,22 +59,8 @@ def reduced_companion(coef: CP) -> Array:
 
 @full_precision
 def spectral_radius(coef: CP) -> Array:
-    """The spectral radius of the companion matrix. The TAR is stationary if it is below 1.
-
-    It is the limit of `|C^k|^(1/k)`, taken by repeated squaring, because TPUs have no
-    nonsymmetric eigensolver.
-    """
-    companion = reduced_companion(coef)
-
-    def square(carry: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
-        power, log_radius = carry
-        size = jnp.max(jnp.abs(power))
-        power = power / jnp.where(size > 0, size, 1)
-        return (power @ power, log_radius + share * jnp.log(size)), None
-
-    shares = 0.5 ** jnp.arange(jnp.finfo(companion.dtype).nmant + 4, dtype=companion.dtype)
-    (_, log_radius), _ = jax.lax.scan(square, (companion, jnp.zeros_like(shares[0])), shares)
-    return jnp.exp(log_radius)
+    """The spectral radius of the companion matrix. The TAR is stationary if it is below 1."""
+    return matrix_radius(reduced_companion(coef))
 
 
 @full_precision

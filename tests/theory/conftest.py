@@ -59,6 +59,16 @@ def state_cov(coef, noise):
     return linalg.solve_discrete_lyapunov(matrix, np.pad(noise, (0, len(matrix) - len(noise))))
 
 
+def jacobian(coef, sparse=False):
+    columns = []
+    for r in range(coef.rank):
+        loadings = [factor[:, r] for factor in coef.factors]
+        for d, loading in enumerate(loadings):
+            for unit in np.eye(len(loading))[(loading != 0) | (not sparse)]:
+                columns.append(functools.reduce(np.kron, [*loadings[:d], unit, *loadings[d + 1 :]]))
+    return np.array(columns).T
+
+
 @pytest.fixture(scope="session")
 def dense():
     return types.SimpleNamespace(**globals())

@@ -13,18 +13,8 @@ import theory
 from cpjax import CP, simulate
 
 
-def jacobian(coef, sparse=False):
-    columns = []
-    for r in range(coef.rank):
-        loadings = [factor[:, r] for factor in coef.factors]
-        for d, loading in enumerate(loadings):
-            for unit in np.eye(len(loading))[(loading != 0) | (not sparse)]:
-                columns.append(functools.reduce(np.kron, [*loadings[:d], unit, *loadings[d + 1 :]]))
-    return np.array(columns).T
-
-
-def brute_force(coef, predictor, noise, sparse=False):
-    basis = linalg.orth(jacobian(coef, sparse), 1e-10)
+def brute_force(dense, coef, predictor, noise, sparse=False):
+    basis = linalg.orth(dense.jacobian(coef, sparse), 1e-10)
     H = basis.T @ np.kron(np.eye(len(noise)), predictor) @ basis
     half = np.linalg.solve(H, basis.T @ np.kron(noise, predictor) @ basis)
     return np.sqrt(np.trace(np.linalg.solve(H, half.T))), np.trace(half)
@@ -51,7 +41,9 @@ def test_regression_matches_the_dense_sandwich(dense, shape, order, form, sparsi
     options = {"predictor_cov": predictor, "noise_cov": noise, "sparsity": sparsity}
     found = theory.expected_error(coef, 1, response_order=order, **options)
     full = dense.full_cov(predictor, shape[order:]), dense.full_cov(noise, shape[:order])
-    np.testing.assert_allclose(found, brute_force(coef, *full, sparsity is not None), rtol=1e-9)
+    np.testing.assert_allclose(
+        found, brute_force(dense, coef, *full, sparsity is not None), rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -64,7 +56,7 @@ def test_tar_matches_the_dense_sandwich(dense, shape, rank, lags, radius):
     lag_last = np.arange(lags * size).reshape(lags, size).T.ravel()
     predictor = dense.state_cov(coef, noise)[np.ix_(lag_last, lag_last)]
     found = theory.expected_tar_error(coef, 1, noise_cov=noise)
-    np.testing.assert_allclose(found, brute_force(coef, predictor, noise), rtol=1e-7)
+    np.testing.assert_allclose(found, brute_force(dense, coef, predictor, noise), rtol=1e-7)
 
 
 @given(st.integers(0, 1000), st.floats(-8, 8))
@@ -160,7 +152,7 @@ def test_predictors_can_stand_for_their_covariance(dense):
     rows, variances = X.reshape(48, -1), np.arange(1.0, 13).reshape(3, 4)
     found = theory.expected_error(coef, 1, response_order=2, X=X, noise_cov=variances)
     np.testing.assert_allclose(
-        found, brute_force(coef, rows.T @ rows / 48, np.diag(variances.ravel()))
+        found, brute_force(dense, coef, rows.T @ rows / 48, np.diag(variances.ravel()))
     )
     with pytest.raises(ValueError, match="pass one of them"):
         theory.expected_error(coef, 1, response_order=2, X=X, predictor_cov=1.0)

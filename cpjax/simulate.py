@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.checks import integer
+from cpjax.core import linalg
 from cpjax.core.arrays import draw
 from cpjax.core.covariance import NoiseCov, color
 from cpjax.core.cp import CP, khatri_rao, largest, normalize
@@ -194,7 +195,7 @@ def tar(
     past_key, noise_key = jax.random.split(key)
     V = khatri_rao(predictor)
     colored = color(noise_cov, V.T.reshape(-1, *shape), transpose=True).reshape(coef.rank, -1)
-    root = jnp.linalg.qr(colored.T, mode="r")
+    root = linalg.qr_r(colored.T)
     past = _white_noise(past_key, (burn_in, len(root)), dtype, None) @ root
     recent, _ = run_factors(coef, jnp.zeros_like(lag_weights), past)
     noise = color(noise_cov, _white_noise(noise_key, (T, *shape), dtype, df))

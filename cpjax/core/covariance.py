@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.core import linalg
 from cpjax.core.cp import gram, khatri_rao
 from cpjax.core.precision import full_precision
 
@@ -56,7 +57,7 @@ def color(noise_cov: NoiseCov, white: Array, transpose: bool = False) -> Array:
     """
 
     def root(matrix: Array) -> Array:
-        lower = jnp.linalg.cholesky(jnp.asarray(matrix, white.dtype))
+        lower = linalg.cholesky(jnp.asarray(matrix, white.dtype))
         return lower.T if transpose else lower
 
     form = covariance_form(noise_cov, white.shape[1:])
@@ -95,7 +96,7 @@ def eigenvalue_range(noise_cov: NoiseCov, shape: tuple[int, ...]) -> Array:
     form = covariance_form(noise_cov, shape)
     if form in ("modewise", "full"):
         matrices = noise_cov if form == "modewise" else [noise_cov]
-        spectra = [jnp.linalg.eigvalsh(matrix) for matrix in matrices]
+        spectra = [linalg.eigvalsh(jnp.asarray(matrix)) for matrix in matrices]
     else:
         spectra = [jnp.asarray(1.0 if noise_cov is None else noise_cov)]
     ranges = jnp.array([[jnp.min(values), jnp.max(values)] for values in spectra])

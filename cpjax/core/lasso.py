@@ -3,12 +3,12 @@
 This is the one part of the core that forms a dense `(p_y, q_x)` coefficient.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from cpjax.core import linalg
 
 
 def proximal_lasso(
@@ -20,7 +20,7 @@ def proximal_lasso(
     momentum: bool,
     tol: ArrayLike,
     max_steps: Array | int,
-) -> tuple[Any, Any, Array]:
+) -> tuple[Array, Array, Array]:
     """Minimise `|y - x B'|^2 / 2 + penalty * |B|_1` by ISTA, or with `momentum` by FISTA.
 
     Returns `B`, the number of steps, and whether the optimality conditions hold to a share `tol`
@@ -28,11 +28,11 @@ def proximal_lasso(
     """
     T, q = x.shape
     gram = x.T @ x if q <= 2 * T else x @ x.T
-    curvature = jnp.linalg.eigvalsh(gram)[-1]
+    curvature = linalg.eigvalsh(gram)[-1]
     rate = 1 / jnp.where(curvature > 0, curvature, 1)
     threshold, cross = jnp.asarray(penalty, x.dtype) * rate, y.T @ x
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(state: tuple) -> tuple:
         B, ahead, age, _, steps = state
         gradient = ahead @ gram - cross if q <= 2 * T else (ahead @ x.T - y.T) @ x
         moved = ahead - rate * gradient

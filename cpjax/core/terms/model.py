@@ -21,7 +21,7 @@ class Terms(NamedTuple):
         regressors: Intercept, seasons, trend and exogenous series.
         own: Own lags, in an autoregression.
         modes: Mode terms, in an autoregression.
-        direct: The sparse term of a regression.
+        direct: The sparse term.
         active: Shaped like a response, and false for a series that never exists or never varies,
             which gets the regressors alone. `None` if there is no such series.
     """
@@ -60,6 +60,9 @@ class Terms(NamedTuple):
                 series = [f * self.cp.factors[-1][lag][None] for lag, f in enumerate(series)]
             A = khatri_rao([self.cp.weights[None], *self.cp.factors[:order]])
             parts.append((total(series) @ A.T).reshape(shape))
+        if self.direct is not None:
+            lags = [self.direct.at_lag(lag) for lag in range(len(past))]
+            parts += [term.predict(rows) for term, rows in zip(lags, past, strict=True)]
         return self._masked(total(parts) if parts else 0 * past[0])
 
     @full_precision
@@ -89,7 +92,8 @@ class Terms(NamedTuple):
             own = OwnLags(self.own.coef[index][None])
         if self.modes is not None and index < len(self.modes.matrices[0]):
             modes = ModeLags(tuple(matrices[index][None] for matrices in self.modes.matrices))
-        return Terms(cp, None, own, modes, None, self.active)
+        direct = None if self.direct is None else self.direct.at_lag(index)
+        return Terms(cp, None, own, modes, direct, self.active)
 
     def predict(self, X: Array, columns: Array | None = None) -> Array:
         """The whole model at each row of `X` and of the regressors' `columns`."""

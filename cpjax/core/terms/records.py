@@ -83,7 +83,7 @@ class ModeLags(NamedTuple):
 
 
 class Direct(NamedTuple):
-    """`<S, X_t>` with a sparse `S`: the few links of a regression that no factor carries.
+    """`<S, X_t>` with a sparse `S`: the few links that no factor carries.
 
     Attributes:
         coef: Shape `(p..., q...)`.
@@ -104,6 +104,10 @@ class Direct(NamedTuple):
         flat = flatten(E)
         pulled = flat @ self.coef.reshape(flat.shape[1], -1)
         return pulled.reshape((len(E), *self.coef.shape[E.ndim - 1 :]))
+
+    def at_lag(self, index: int) -> "Direct":
+        """The term of an autoregression on one of its lags. An odd order has a lag mode."""
+        return Direct(self.coef[..., index]) if self.coef.ndim % 2 else self
 
     def parameters(self) -> Array:
         """The number of non-zero coefficients."""

@@ -5,13 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.core import linalg
-from cpjax.core.precision import full_precision
+from cpjax.core.precision import floats, full_precision
 
 
 class CP(NamedTuple):
@@ -76,16 +77,31 @@ def gram_root(factors: Sequence[Array]) -> Array:
     return root
 
 
-@full_precision
 def norm(coef: CP) -> Array:
-    """The Frobenius norm."""
+    """The Frobenius norm. At the zero tensor its derivative is taken as 0."""
+    return _norm(floats(coef))
+
+
+@jax.custom_jvp
+@full_precision
+def _norm(coef: CP) -> Array:
     return jnp.linalg.norm(gram_root(coef.factors) @ coef.weights)
+
+
+@_norm.defjvp
+@full_precision
+def _norm_derivative(primals: tuple[CP], tangents: tuple[CP]) -> tuple[Array, Array]:
+    """Through the Gram matrix, since QR has no derivative where columns are dependent."""
+    size = _norm(*primals)
+    _, change = jax.jvp(lambda x: x.weights @ gram(x.factors) @ x.weights, primals, tangents)
+    return size, change * jnp.where(size == 0, 0, 0.5 / jnp.where(size == 0, 1, size))
 
 
 def distance(a: CP, b: CP) -> Array:
     """The Frobenius distance between two CP tensors of one shape and any ranks."""
     if a.shape != b.shape:
         raise ValueError(f"a has shape {a.shape} and b has {b.shape}: pass tensors of one shape.")
+    a, b = floats((a, b))
     factors = tuple(jnp.hstack(pair) for pair in zip(a.factors, b.factors, strict=True))
     return norm(CP(jnp.concatenate([a.weights, -b.weights]), factors))
 
@@ -99,24 +115,26 @@ def matricize(coef: CP, response_order: int) -> Any:
 def normalize(x: Array, fallback: ArrayLike = 0.0, *, axis: int = 0) -> tuple[Array, Array]:
     """The paper's Norm: unit vectors along `axis`, and the lengths that they had.
 
-    A zero vector has no direction, and becomes `fallback`.
+    A zero vector has no direction, and becomes `fallback`, with derivatives of 0.
     """
-    length = jnp.sqrt(jnp.sum(x * x, axis=axis, keepdims=True))
-    unit = jnp.where(length == 0, fallback, x / jnp.where(length == 0, 1, length))
-    return unit, length.squeeze(axis)
+    x = floats(x)
+    square = jnp.sum(x * x, axis=axis, keepdims=True)
+    length = jnp.sqrt(jnp.where(square == 0, 1, square))
+    unit = jnp.where(square == 0, jnp.asarray(fallback).astype(x.dtype), x / length)
+    return unit, jnp.where(square == 0, 0, length).squeeze(axis)
 
 
 def largest(x: Array, count: ArrayLike, *, axis: int = 0) -> Array:
     """A mask of the `count` entries of largest magnitude along `axis`; ties go to the first."""
     size = jnp.moveaxis(jnp.abs(x), axis, -1)
     if size.shape[-1] > 256:
-        place = jnp.argsort(jnp.argsort(-size, stable=True))
+        place = jnp.argsort(jnp.argsort(-size, stable=True)).astype(jnp.int32)
     else:
         # For short modes, comparing all pairs is one fused loop and far quicker than a sort.
         own, other = size[..., None], size[..., None, :]
         earlier = jnp.broadcast_to(np.tri(size.shape[-1], k=-1, dtype=bool), (own + other).shape)
         place = jnp.sum(jnp.where(earlier, other >= own, other > own), axis=-1, dtype=jnp.int32)
-    return jnp.moveaxis(place, -1, axis) < count
+    return jnp.moveaxis(place, -1, axis) < jnp.asarray(count).astype(jnp.int32)
 
 
 def truncate(x: Array, count: ArrayLike, *, axis: int = 0) -> Array:
@@ -144,6 +162,7 @@ def canonical(coef: CP) -> CP:
 
     In every mode but the first, the entry of largest magnitude is positive.
     """
+    coef = floats(coef)
     loadings, lengths = normalize(stack(coef.factors), axis=-1)
     signs = _sign(jnp.max(loadings, axis=-1) + jnp.min(loadings, axis=-1))
     weights = coef.weights * jnp.prod(lengths, axis=0)
@@ -166,13 +185,16 @@ def match_components(coef: CP, reference: CP) -> CP:
             f"coef has rank {coef.rank} and shape {coef.shape}, reference has {reference.rank} "
             f"and {reference.shape}: pass tensors of one rank and shape."
         )
-    rows, columns = hungarian_algorithm(-jnp.abs(gram(reference.factors, coef.factors)))
+    coef, reference = floats((coef, reference))
+    costs = jax.lax.stop_gradient(-jnp.abs(gram(reference.factors, coef.factors)))
+    with jax.numpy_dtype_promotion("standard"):  # optax mixes booleans and integers.
+        rows, columns = hungarian_algorithm(costs)
     order = columns[jnp.argsort(rows)]
-    factors = [jnp.asarray(factor)[:, order] for factor in coef.factors]
+    factors = [factor[:, order] for factor in coef.factors]
     for mode in range(1, len(factors)):
         sign = _sign(jnp.sum(factors[mode] * reference.factors[mode], axis=0))[None]
         factors[mode], factors[0] = factors[mode] * sign, factors[0] * sign
-    return CP(jnp.asarray(coef.weights)[order], tuple(factors))
+    return CP(coef.weights[order], tuple(factors))
 
 
 def _sign(x: Array) -> Array:

@@ -22,7 +22,7 @@ def float_dtype(*trees: object) -> np.dtype:
 def floats(tree: Tree) -> Tree:
     """Every array of `tree` in their common floating dtype."""
     dtype = float_dtype(tree)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:

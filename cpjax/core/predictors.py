@@ -9,6 +9,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -25,7 +26,7 @@ class Lagged:
         lags: Which lags, such as `(1, 2, 12)`.
     """
 
-    series: Array
+    series: Array | np.ndarray
     lags: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @property

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -142,7 +142,8 @@ def _request(
     sparsity, intercept = jax.tree.map(np.int32, options.sparsity), np.bool_(options.intercept)
     key = _key(options.seed)
     limits = real(options.tol), np.int32(options.max_sweeps)
-    return Request(key, X, Y, start, rows, sparsity, real(ridge), intercept, *limits)
+    parts = key, X, Y, start, rows, sparsity, real(ridge), intercept, *limits
+    return Request._make(parts)
 
 
 @functools.lru_cache(maxsize=16)
@@ -189,4 +190,4 @@ def _restore(found: Estimate, x_mean: np.ndarray, y_mean: np.ndarray) -> Estimat
     intercept = np.asarray(found.intercept, np.float64) + y_mean
     if x_mean.any():
         intercept = intercept - predict(found.coef, x_mean[None])[0]
-    return found._replace(intercept=np.asarray(intercept))
+    return found._replace(intercept=cast(jax.Array, np.asarray(intercept)))

@@ -46,8 +46,8 @@ def run_fit(
 ) -> Estimate:
     """What `core.fit` gives, in NumPy.
 
-    With `batch`, the data, rows, sparsity, ridge and start have a leading axis. With a `mesh`, the data are
-    sharded over it.
+    With `batch`, the data, rows, sparsity, ridge and start have a leading axis. With a `mesh`,
+    the data are sharded over it.
     """
     parts = _programs(form, batch, mesh, platform())
     work = form.rank * sum(leaf.size for leaf in jax.tree.leaves((request.X, request.Y)))
@@ -114,7 +114,7 @@ def _compile_ahead(
         return {}
     _SEEN.add(signature)
     compiling = {}
-    state, inputs, units = parts.set_up.eval_shape(request)
+    state, inputs, units = parts.set_up.trace(request).out_info
     order = [Stage.PROPOSE, Stage.SEARCH, Stage.BEGIN, Stage.DESCEND, Stage.JUDGE]
     reached = [Stage.DESCEND] if state.contest is None else order
     for program, arguments in [

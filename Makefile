@@ -35,6 +35,8 @@ lint: setup
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/api.py
 
 docs: setup
 	$(BIN)/mkdocs build --strict --quiet

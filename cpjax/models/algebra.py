@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cpjax.core.terms import Terms
 from cpjax import core
 from cpjax.core import CP, khatri_rao
+from cpjax.core.terms import Terms
 
 
 def distance(a: CP, b: CP) -> Any:

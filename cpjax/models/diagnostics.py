@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.checks import OutlierWarning
-from cpjax.labelled.labels import Axis
 from cpjax.checks import (
     ConvergenceWarning,
     DegeneracyWarning,
     FitWarning,
     IdentificationWarning,
+    OutlierWarning,
     StationarityWarning,
 )
 from cpjax.core import CP, Status
+from cpjax.labelled.labels import Axis
 from cpjax.models.algebra import cosines
 from cpjax.models.options import Levels, Options
 
@@ -80,7 +80,8 @@ def stationarity_problems(radius: float) -> list[Problem]:
     """The problem, if any, of an autoregression with this spectral radius."""
     message = (
         f"The autoregression is not stationary (spectral radius {radius:.3g}), so its forecasts "
-        "do not settle. Difference or detrend Y (difference=1, trend=True), raise ridge, or lower the rank."
+        "do not settle. Difference or detrend Y (difference=1, trend=True), raise ridge, or "
+        "lower the rank."
     )
     return [Problem(StationarityWarning, np.asarray(True), message)] if radius >= 1 else []
 

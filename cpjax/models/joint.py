@@ -42,7 +42,8 @@ def data(sample: Sample, options: Options) -> terms.Data:
 def penalties(sample: Sample, options: Options) -> terms.Penalties:
     """The penalties, in fixed dtypes so that no value compiles anew."""
     real, lags = np.dtype(options.dtype).type, sample.lag_list
-    slight = tie_break(sample.x.completed(sample.x.values), sample.predictor_shape, sample.time.size, options)
+    X = sample.x.completed(sample.x.values)
+    slight = tie_break(X, sample.predictor_shape, sample.time.size, options)
     return terms.Penalties(
         ridge=real(options.ridge or slight),
         own=real(options.own_ridge),

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
-
 from numpy.typing import DTypeLike
+
 from cpjax.checks import choice, flag, integer, non_negative
 from cpjax.core import CP
 from cpjax.labelled.inputs import check_finite, numbers

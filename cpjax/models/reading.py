@@ -48,7 +48,9 @@ def regression(X: Data, Y: Data, options: SampleOptions) -> Parts:
     if time.size < 2:
         raise ValueError("X and Y have one row: pass two or more, with time first.")
     y = Series(y.values, y.labels.at(time)).scaled(standardize)
-    return Parts(x.scaled(standardize), y, *_beside(options, time, time, 0), gaps, Transform(), None)
+    return Parts(
+        x.scaled(standardize), y, *_beside(options, time, time, 0), gaps, Transform(), None
+    )
 
 
 def autoregression(Y: Data, options: SampleOptions) -> Parts:

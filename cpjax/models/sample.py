@@ -25,7 +25,7 @@ from cpjax.labelled import times
 from cpjax.labelled.inputs import read_like, with_every_period
 from cpjax.labelled.labels import Axis, counted
 from cpjax.labelled.lazy import pd
-from cpjax.labelled.scaling import Scaling, is_constant
+from cpjax.labelled.scaling import is_constant
 from cpjax.models import reading
 from cpjax.models.algebra import lag_mode
 from cpjax.models.forms import Data, LikeY
@@ -268,13 +268,17 @@ class Sample:
         """`history`, or else `Y`, checked and aligned, before any transform."""
         if history is None:
             return self.given
-        values, labels = read_like(history, self.y.labels, "history", allow_missing=self.allows_gaps)
+        values, labels = read_like(
+            history, self.y.labels, "history", allow_missing=self.allows_gaps
+        )
         times.check_order(labels.time, "history")
         labels = self.y.labels.at(labels.time)
         if self.allows_gaps:
             values, labels = with_every_period(values, labels)
         if len(values) < self.first_row:
-            raise ValueError(f"history has {len(values)} rows: pass at least the last {self.first_row}.")
+            raise ValueError(
+                f"history has {len(values)} rows: pass at least the last {self.first_row}."
+            )
         return Series(values, labels)
 
     def history(self, history: Data | None) -> Series:

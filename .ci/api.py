@@ -23,7 +23,7 @@ RESULTS = {"BaselineFit", "Bootstrap", "Fit", "Fits", "TARFit"}
 REQUIRED = "<required>"
 
 Entry = list[str]
-"""A callable's parameters as `kind name default`, a tuple's fields, a member's value, or nothing."""
+"""Parameters as `kind name default`, a tuple's fields, a member's value, or nothing."""
 
 
 def surface(*packages: str) -> dict[str, Entry]:

@@ -22,13 +22,12 @@ from cpjax.fitting.single import fit, fit_tar
 from cpjax.fitting.tar import TARFit
 from cpjax.models.algebra import distance
 from cpjax.runtime.threads import reserve_xla_threads as _reserve_xla_threads
+from cpjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cpjax import baselines, data, inference, interop, montecarlo, plot
     from cpjax.montecarlo import monte_carlo, study
     from cpjax.selection import Evaluation, Selection, evaluate, evaluate_tar, select, select_tar
-
-__version__ = "0.2.0"
 
 _reserve_xla_threads()
 

@@ -4,13 +4,22 @@ import functools
 import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from cpjax.core import CP, khatri_rao
+from cpjax.core.radius import operator_radius
 from cpjax.core.tar import tar_parts
 from cpjax.core.terms import Terms, lagged_values
-from cpjax.models import radius
 from cpjax.models.algebra import in_float64
+from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.scopes import platform
+
+# Up to this side, all the companion's eigenvalues cost less than compiling a search for one.
+_DENSE_SIDE = 600
+# A growth rate measured over this many spans of the longest lag, each of at least as many periods,
+# is within a few thousandths of the radius.
+_GROWTH_SPANS, _GROWTH_MARGIN = 24, 0.01
 
 
 class LagOperator:
@@ -115,12 +124,32 @@ class LagOperator:
     @functools.cached_property
     def spectral_radius(self) -> float:
         """The spectral radius of the companion matrix."""
-        return radius.spectral_radius(self._advance, self._state)
+        side = math.prod(self._state)
+        if side > _DENSE_SIDE:
+            refuse_if_forked()
+            with jax.enable_x64(platform() != "tpu"):
+                return float(operator_radius(self.terms, self.lags))
+        basis = np.eye(side).reshape(side, *self._state).swapaxes(0, 1)
+        companion = self._advance(basis, 1).swapaxes(0, 1).reshape(side, side)
+        return float(np.abs(np.linalg.eigvals(companion)).max())
 
     @functools.cached_property
     def is_stationary(self) -> bool:
         """Whether the radius is below 1, which is often plain without computing it."""
-        return radius.surely_decays(self._advance, self._state) or self.spectral_radius < 1
+        is_plain = math.prod(self._state) > _DENSE_SIDE and self._growth() < 1 - _GROWTH_MARGIN
+        return is_plain or self.spectral_radius < 1
+
+    def _growth(self) -> float:
+        """The growth per period of a random state, once its weaker parts have died down."""
+        state = np.random.default_rng(0).standard_normal(self._state)[:, None]
+        span, logs = max(_GROWTH_SPANS, self.order), []
+        for _ in range(_GROWTH_SPANS):
+            state = self._advance(state, span)
+            if not 0 < (size := float(np.abs(state).max())) < math.inf:
+                return size
+            state /= size
+            logs.append(math.log(size) / span)
+        return math.exp(np.mean(logs[len(logs) // 2 :]))
 
     @property
     def _state(self) -> tuple[int, ...]:

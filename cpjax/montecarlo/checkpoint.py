@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-import cpjax
+from cpjax import version
 from cpjax.archive import FilePath, damaged, read_archive, write_archive
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Outputs, Program
@@ -107,7 +107,7 @@ def _changed(old: Outputs, new: Outputs, same_setup: bool) -> list[str]:
 def _setup(program: Program) -> dict[str, Any]:
     """What can change a replication's rounding without changing its meaning."""
     return {
-        "cpjax": cpjax.__version__,
+        "cpjax": version.__version__,
         "jax": jax.__version__,
         "device": program.plan.devices[0].device_kind,
         "batch": program.size if program.plan.vectorize else None,

@@ -128,7 +128,7 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
 
 
 def test_format_1_resumes_in_a_later_release(tmp_path, whole, monkeypatch):
-    monkeypatch.setattr("cpjax.__version__", "99.0")
+    monkeypatch.setattr("cpjax.version.__version__", "99.0")
     path = shutil.copy(FIXTURE, tmp_path)
     with pytest.raises(ValueError, match="another replicate function"):
         study(edited, 40, checkpoint=path, **SETTINGS)

@@ -9,10 +9,14 @@ from cpjax.baselines.pure.coefficients import (
     DenseCoef,
     Estimate,
     FactoredCoef,
+    KroneckerCoef,
     SeriesCoef,
+    SumCoef,
     TuckerCoef,
 )
 from cpjax.baselines.pure.least_squares import ar, low_rank, mean, ridge
+from cpjax.baselines.pure.mode_products import kronecker
+from cpjax.baselines.pure.own_past import augmented_ar, pooled_ar
 from cpjax.baselines.pure.proximal import lasso
 from cpjax.baselines.pure.subspaces import tucker
 
@@ -20,12 +24,17 @@ __all__ = [
     "DenseCoef",
     "Estimate",
     "FactoredCoef",
+    "KroneckerCoef",
     "SeriesCoef",
+    "SumCoef",
     "TuckerCoef",
     "ar",
+    "augmented_ar",
+    "kronecker",
     "lasso",
     "low_rank",
     "mean",
+    "pooled_ar",
     "ridge",
     "tucker",
 ]

@@ -1,6 +1,6 @@
 """The intercept and the row mask, which every baseline treats alike."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ class Centred(NamedTuple):
     y_mean: Array
     rows: Array
 
-    def estimate(self, coef: Coef, loss: Array, steps: Any = 0, converged: Any = True) -> Estimate:
+    def estimate(self, coef: Coef, loss: Array, steps: ArrayLike = 0, converged: ArrayLike = True) -> Estimate:
         """The result for a coefficient that was fitted to these data."""
         intercept = (self.y_mean - coef.apply(self.x_mean))[0]
         return Estimate(coef, intercept, loss, steps, converged & jnp.isfinite(loss))
@@ -48,3 +48,12 @@ def centre(X: Array, Y: Array, intercept: ArrayLike, rows: Array | None) -> Cent
 
     (X, x_mean), (Y, y_mean) = split(X), split(Y)
     return Centred(X, Y, x_mean, y_mean, count)
+
+
+def check_lagged(X: Array, Y: Array) -> None:
+    """Refuse predictors that cannot be the lags of `Y`."""
+    if Y.shape[1:] not in (X.shape[1:], X.shape[1:-1]):
+        raise ValueError(
+            f"X has shape {X.shape} and Y has {Y.shape}, but this baseline needs the lags of Y "
+            "as predictors: use fit_tar, or pass core.lagged(Y, lags)."
+        )

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
+
+# An array of JAX or of NumPy. A union of the two would not say that a result keeps the kind.
+Values: TypeAlias = Any
 
 
 class DenseCoef(NamedTuple):
@@ -17,16 +20,16 @@ class DenseCoef(NamedTuple):
         tensor: Shape `(p..., q...)`.
     """
 
-    tensor: Any
+    tensor: Values
 
     @full_precision
-    def apply(self, X: Any) -> Any:
+    def apply(self, X: Values) -> Values:
         """`<B, X_t>` for every row, shape `(T, p...)`."""
         flat = flatten(X)
         fitted = flat @ self.tensor.reshape(-1, flat.shape[1]).T
         return fitted.reshape(len(X), *self.tensor.shape[: 1 - X.ndim])
 
-    def to_dense(self) -> Any:
+    def to_dense(self) -> Values:
         """The tensor."""
         return self.tensor
 
@@ -39,17 +42,17 @@ class FactoredCoef(NamedTuple):
         right: Shape `(q..., k)`.
     """
 
-    left: Any
-    right: Any
+    left: Values
+    right: Values
 
     @full_precision
-    def apply(self, X: Any) -> Any:
+    def apply(self, X: Values) -> Values:
         """`<B, X_t>` for every row, shape `(T, p...)`."""
         fitted = flatten(X) @ _columns(self.right) @ _columns(self.left).T
         return fitted.reshape(len(X), *self.left.shape[:-1])
 
     @full_precision
-    def to_dense(self) -> Any:
+    def to_dense(self) -> Values:
         """The tensor, shape `(p..., q...)`."""
         matrix = _columns(self.left) @ _columns(self.right).T
         return matrix.reshape(self.left.shape[:-1] + self.right.shape[:-1])
@@ -62,13 +65,13 @@ class SeriesCoef(NamedTuple):
         slopes: Shape `(p..., L)`.
     """
 
-    slopes: Any
+    slopes: Values
 
-    def apply(self, X: Any) -> Any:
+    def apply(self, X: Values) -> Values:
         """`<B, X_t>` for every row, shape `(T, p...)`."""
         return (X.reshape(len(X), *self.slopes.shape) * self.slopes[None]).sum(axis=-1)
 
-    def to_dense(self) -> Any:
+    def to_dense(self) -> Values:
         """The tensor, shape `(p..., p...)`, with a last mode if there is more than one lag."""
         *shape, lags = self.slopes.shape
         own = np.eye(math.prod(shape), dtype=bool)[:, :, None]
@@ -84,22 +87,22 @@ class TuckerCoef(NamedTuple):
         factors: One `(dim, r_d)` matrix per mode, with orthonormal columns.
     """
 
-    core: Any
-    factors: tuple[Any, ...]
+    core: Values
+    factors: tuple[Values, ...]
 
     @full_precision
-    def apply(self, X: Any) -> Any:
+    def apply(self, X: Values) -> Values:
         """`<B, X_t>` for every row, shape `(T, p...)`."""
         fitted = DenseCoef(self.core).apply(multiply(X, self.factors[1 - X.ndim :]))
         return multiply(fitted, [factor.T for factor in self.factors[: 1 - X.ndim]])
 
     @full_precision
-    def to_dense(self) -> Any:
+    def to_dense(self) -> Values:
         """The tensor, shape `(p..., q...)`."""
         return multiply(self.core[None], [factor.T for factor in self.factors])[0]
 
     @full_precision
-    def distance(self, other: CP) -> Any:
+    def distance(self, other: CP) -> Values:
         """The Frobenius distance to a CP tensor, without forming either."""
         inside = tuple(u.T @ a for u, a in zip(self.factors, other.factors, strict=True))
         squared = ((self.core - CP(other.weights, inside).to_dense()) ** 2).sum()
@@ -111,7 +114,47 @@ class TuckerCoef(NamedTuple):
         return abs(squared) ** 0.5
 
 
-Coef = DenseCoef | FactoredCoef | SeriesCoef | TuckerCoef
+class SumCoef(NamedTuple):
+    """Each series' own slopes, and a term that all series feed."""
+
+    own: SeriesCoef
+    shared: FactoredCoef
+
+    def apply(self, X: Values) -> Values:
+        """`<B, X_t>` for every row, shape `(T, p...)`."""
+        return self.own.apply(X) + self.shared.apply(X)
+
+    def to_dense(self) -> Values:
+        """The tensor, shape `(p..., q...)`."""
+        return self.own.to_dense() + self.shared.to_dense()
+
+
+class KroneckerCoef(NamedTuple):
+    """At each lag, a sum of Kronecker products of one matrix per mode.
+
+    Attributes:
+        matrices: One `(lags, terms, p_d, p_d)` array per mode, whose rows are the response's.
+    """
+
+    matrices: tuple[Values, ...]
+
+    @full_precision
+    def apply(self, X: Values) -> Values:
+        """`<B, X_t>` for every row, shape `(T, p...)`."""
+        past = X.reshape(len(X), *(m.shape[2] for m in self.matrices), -1)
+        return sum(
+            multiply(past[..., lag], [m[lag, term].T for m in self.matrices])
+            for lag, term in np.ndindex(self.matrices[0].shape[:2])
+        )
+
+    def to_dense(self) -> Values:
+        """The tensor, shape `(p..., p...)`, with a last mode if there is more than one lag."""
+        shape, lags = tuple(m.shape[2] for m in self.matrices), len(self.matrices[0])
+        units = np.eye(math.prod(shape) * lags, dtype=self.matrices[0].dtype)
+        return flatten(self.apply(units)).T.reshape(2 * shape + ((lags,) if lags > 1 else ()))
+
+
+Coef = DenseCoef | FactoredCoef | KroneckerCoef | SeriesCoef | SumCoef | TuckerCoef
 
 
 class Estimate(NamedTuple):
@@ -126,17 +169,17 @@ class Estimate(NamedTuple):
     """
 
     coef: Coef
-    intercept: Any
-    loss: Any
-    steps: Any
-    converged: Any
+    intercept: Values
+    loss: Values
+    steps: Values
+    converged: Values
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Values) -> Values:
         """The predicted response for every row of `X`."""
         return self.coef.apply(X) + self.intercept[None]
 
 
-def multiply(data: Any, factors: Sequence[Any]) -> Any:
+def multiply(data: Values, factors: Sequence[Values]) -> Values:
     """Contract every mode of `data`, `(T, dims...)`, with its `(dim, r)` factor."""
     shape = (len(data), *(factor.shape[1] for factor in factors))
     # From the last mode to the first, each step is one matrix product and needs no transpose.
@@ -145,10 +188,10 @@ def multiply(data: Any, factors: Sequence[Any]) -> Any:
     return data.reshape(-1, shape[0]).T.reshape(shape)
 
 
-def flatten(data: Any) -> Any:
+def flatten(data: Values) -> Values:
     """One row per period."""
     return data.reshape(len(data), -1)
 
 
-def _columns(factor: Any) -> Any:
+def _columns(factor: Values) -> Values:
     return factor.reshape(-1, factor.shape[-1])

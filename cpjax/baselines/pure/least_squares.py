@@ -2,15 +2,15 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.baselines.pure.centring import Centred, centre
+from cpjax.baselines.pure.centring import Centred, centre, check_lagged
 from cpjax.baselines.pure.coefficients import Estimate, FactoredCoef, SeriesCoef, flatten
+from cpjax.core import linalg
 from cpjax.core.precision import full_precision
 
 
@@ -56,23 +56,18 @@ def ar(
     rows: Array | None = None,
 ) -> Estimate:
     """Least squares of each series on its own first `order` lags, or on all that `X` holds."""
-    shape = Y.shape[1:]
-    if shape not in (X.shape[1:], X.shape[1:-1]):
-        raise ValueError(
-            f"X has shape {X.shape} and Y has {Y.shape}, but a per-series AR needs the lags of Y "
-            "as predictors: use fit_tar, or pass core.lagged(Y, lags)."
-        )
+    check_lagged(X, Y)
     data = centre(X, Y, intercept, rows)
     past = data.X.reshape(len(X), Y[0].size, -1)
     if order is not None:
         past = jnp.where(jnp.arange(past.shape[2])[None, None] < order, past, 0)
-    slopes = jax.vmap(lambda x, y: jnp.linalg.pinv(x) @ y, in_axes=1)(past, flatten(data.Y))
-    coef = SeriesCoef(slopes.reshape(*shape, -1))
+    slopes = jax.vmap(lambda x, y: linalg.pinv(x) @ y, in_axes=1)(past, flatten(data.Y))
+    coef = SeriesCoef(slopes.reshape(*Y.shape[1:], -1))
     return data.estimate(coef, data.squared_error(coef))
 
 
 def low_rank_path(
-    X: Any, Y: Any, candidates: Iterable[tuple[int | None, float]], intercept: bool, rows: Any
+    X: Array, Y: Array, candidates: Iterable[tuple[int | None, float]], intercept: bool, rows: Array
 ) -> Iterator[Estimate]:
     """`low_rank` for each `(rank, ridge)`, with one decomposition of `X` and one per ridge."""
     data, *parts = _decompose(X, Y, intercept, rows)
@@ -89,9 +84,15 @@ def _decompose(
 ) -> tuple[Centred, Array, Array, Array]:
     """With `X = U diag(s) V'`: the data, `Y'U`, `s` and `V`."""
     data = centre(X, Y, intercept, rows)
-    series, values, directions = jnp.linalg.svd(flatten(data.X), full_matrices=False)
-    rounding = jnp.sqrt(max(len(X), X[0].size)) * 10 * jnp.finfo(values.dtype).eps * values[0]
-    return data, flatten(data.Y).T @ series, jnp.where(values > rounding, values, 0), directions.T
+    series, values, directions = principal_components(flatten(data.X))
+    return data, flatten(data.Y).T @ series, values, directions
+
+
+def principal_components(X: Array) -> tuple[Array, Array, Array]:
+    """`U`, `s` and `V` with `X = U diag(s) V'`. Values at the level of rounding error become 0."""
+    series, values, directions = linalg.svd(X)
+    rounding = max(X.shape) ** 0.5 * 10 * jnp.finfo(values.dtype).eps * values[0]
+    return series, jnp.where(values > rounding, values, 0), directions.T
 
 
 @jax.jit
@@ -101,7 +102,7 @@ def _shrink(
 ) -> tuple[Array, Array, Array]:
     """The ridge estimate as `left @ right.T`, in columns of falling gain, and the penalty."""
     scale = jnp.where(values > 0, 1 / jnp.sqrt(jnp.where(values > 0, values**2 + ridge, 1)), 0)
-    left, gains, mixing = jnp.linalg.svd(cross * (values * scale)[None], full_matrices=False)
+    left, gains, mixing = linalg.svd(cross * (values * scale)[None])
     right = directions * scale[None] @ mixing.T * gains[None]
     return left, right, jnp.sum(right**2, axis=0) * ridge
 

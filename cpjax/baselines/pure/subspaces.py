@@ -6,7 +6,7 @@ gradient descent. The steps are those of optax's L-BFGS, scaled by each mode's c
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from cpjax.baselines.pure import least_squares
 from cpjax.baselines.pure.centring import centre
 from cpjax.baselines.pure.coefficients import Estimate, TuckerCoef, flatten, multiply
+from cpjax.core import linalg
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
 
@@ -66,14 +67,14 @@ def tucker(
     ridge = jnp.asarray(ridge, data.X.dtype)
     factors = _start(data.X, data.Y, ranks, ridge, init)
 
-    def again(state: tuple[Factors, Any, Any]) -> tuple[Factors, Any, Any]:
+    def again(state: tuple[Factors, Array, Array]) -> tuple[Factors, Array, Array]:
         factors, steps, _ = state
         limit = jnp.minimum(_STEPS_PER_ROUND, max_steps - steps)
         factors, taken, converged = _descend(factors, data.X, data.Y, ridge, tol, limit)
         return factors, steps + taken, converged
 
     factors, steps, converged = jax.lax.while_loop(
-        lambda state: ~state[2] & (state[1] < max_steps), again, (factors, 0, jnp.zeros((), bool))
+        lambda state: ~state[2] & (state[1] < max_steps), again, (factors, jnp.int32(0), jnp.zeros((), bool))
     )
     F, W = _project(factors, data.X, data.Y)
     core = _regress(F, W, ridge)
@@ -88,14 +89,14 @@ class _Search(NamedTuple):
     slope: Array
     direction: Array
     length: Array
-    memory: Any
-    steps: Any
+    memory: optax.OptState
+    steps: Array
     converged: Array
 
 
 def _descend(
     factors: Factors, X: Array, Y: Array, ridge: Array, tol: ArrayLike, limit: Array
-) -> tuple[Factors, Any, Array]:
+) -> tuple[Factors, Array, Array]:
     """One round of L-BFGS with backtracking, in coordinates fitted to the current factors."""
     scales = _inverse_root_curvatures(factors, X, Y, ridge)
     origin, unravel = ravel_pytree(tuple(map(jnp.zeros_like, factors)))
@@ -123,7 +124,7 @@ def _descend(
 
     floor = jnp.finfo(Y.dtype).eps ** 2 * 100 * jnp.sum(Y**2)
     zero, no = jnp.zeros((), Y.dtype), jnp.zeros((), bool)
-    first = _Search(origin, zero + jnp.inf, zero, origin, zero, optimizer.init(origin), 0, no)
+    first = _Search(origin, zero + jnp.inf, zero, origin, zero, optimizer.init(origin), jnp.int32(0), no)
     # A negative slope means that L-BFGS has met negative curvature, so the round ends.
     last = jax.lax.while_loop(
         lambda now: ~now.converged & (now.steps < limit) & (now.slope >= 0), step, first
@@ -152,13 +153,13 @@ def _project(factors: Factors, X: Array, Y: Array) -> tuple[Array, Array]:
 
 def _regress(F: Array, W: Array, ridge: Array) -> Array:
     """Ridge regression by QR: the normal equations lose the weak series beside strong factors."""
-    Q, R = jnp.linalg.qr(jnp.vstack([F, jnp.sqrt(ridge) * jnp.eye(F.shape[1], dtype=F.dtype)]))
+    Q, R = linalg.qr(jnp.vstack([F, jnp.sqrt(ridge) * jnp.eye(F.shape[1], dtype=F.dtype)]))
     right, pivots = Q[: len(F)].T @ W, jnp.abs(jnp.diagonal(R))
     rounding = 20 * jnp.finfo(F.dtype).eps
     return jax.lax.cond(
         jnp.min(pivots) > rounding * jnp.linalg.norm(R),
-        lambda: jax.scipy.linalg.solve_triangular(R, right),
-        lambda: jnp.linalg.pinv(R, rtol=rounding) @ right,
+        lambda: linalg.solve_triangular(R, right, lower=False),
+        lambda: linalg.pinv(R, rtol=float(rounding)) @ right,
     )
 
 
@@ -173,7 +174,7 @@ def _inverse_root_curvatures(factors: Factors, X: Array, Y: Array, ridge: Array)
     scales = []
     for mode in range(len(factors)):
         source = fitted if mode < order else jnp.sqrt(spare) * core.T.reshape(ranks)
-        values, vectors = jnp.linalg.eigh(2 * _mode_gram(source, mode))
+        values, vectors = linalg.eigh(2 * _mode_gram(source, mode))
         values = jnp.maximum(values, jnp.finfo(values.dtype).eps * values[-1])
         scales.append(vectors.T * jnp.where(values > 0, values**-0.5, 0)[:, None])
     return tuple(scales)
@@ -182,8 +183,8 @@ def _inverse_root_curvatures(factors: Factors, X: Array, Y: Array, ridge: Array)
 def _orthonormalize(factor: Array) -> Array:
     """An orthonormal basis. The loss ignores the choice, so no gradient flows through it."""
     fixed = jax.lax.stop_gradient(factor)
-    basis, triangle = jnp.linalg.qr(fixed)
-    change = jax.lax.linalg.triangular_solve(triangle, factor - fixed, left_side=False)
+    basis, triangle = linalg.qr(fixed)
+    change = linalg.solve_triangular(triangle.T, (factor - fixed).T, lower=True).T
     return basis + change
 
 
@@ -191,7 +192,7 @@ def _start(
     X: Array, Y: Array, ranks: Sequence[int], ridge: Array, init: CP | TuckerCoef | None
 ) -> Factors:
     def leading(gram: Array, mode: int) -> Array:
-        return jnp.linalg.eigh(gram.astype(X.dtype))[1][:, ::-1][:, : ranks[mode]]
+        return linalg.eigh(gram.astype(X.dtype))[1][:, ::-1][:, : ranks[mode]]
 
     if init is not None:
         return tuple(leading(u @ u.T, mode) for mode, u in enumerate(_spans(init)))

@@ -1,6 +1,7 @@
 """Choosing a model, and measuring its forecasts."""
 
+from cpjax.selection.results import Selection
 from cpjax.selection.rolling import Evaluation, evaluate, evaluate_tar
-from cpjax.selection.selecting import Selection, select, select_tar
+from cpjax.selection.selecting import select, select_tar
 
 __all__ = ["Evaluation", "Selection", "evaluate", "evaluate_tar", "select", "select_tar"]

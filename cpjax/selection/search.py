@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cpjax.selection.grid import Candidate
+from cpjax.selection.grid import Candidate, Lags, lag_list
 from cpjax.selection.trials import Trial, Trials
 
 _FIRST_STRIDE = {"rank": 4, "ridge": 2, "sparsity": 4}
@@ -17,7 +17,7 @@ def search(trials: Trials, *, paired: bool) -> Candidate:
     grid = trials.grid
     for lags in grid.values["lags"]:
         _descend(trials, lags)
-        if "lags" not in grid.given and choose(trials.done, paired=paired).lags < lags:
+        if "lags" not in grid.given and choose(trials.done, paired=paired).lags != lags:
             break
     # The descent seeks the least score, and may have passed over a lower rank that ties with it.
     while True:
@@ -30,14 +30,16 @@ def search(trials: Trials, *, paired: bool) -> Candidate:
 
 def choose(done: dict[Candidate, Trial], *, paired: bool) -> Candidate:
     """The candidate of least score; or, if `paired`, the simplest within a standard error of it."""
-    best = min(done, key=lambda each: (done[each].score, each.rank, each.lags))
+    best = min(done, key=lambda each: (done[each].score, each.rank, len(lag_list(each.lags))))
     least = done[best]
     ties = [
         candidate
         for candidate, trial in done.items()
         if paired and trial.score - least.score <= standard_error(trial, least)
     ]
-    return min(ties or [best], key=lambda each: (each.rank, each.lags, done[each].score))
+    return min(
+        ties or [best], key=lambda each: (each.rank, len(lag_list(each.lags)), done[each].score)
+    )
 
 
 def standard_error(trial: Trial, best: Trial) -> float:
@@ -53,7 +55,7 @@ def standard_error(trial: Trial, best: Trial) -> float:
     return float(np.clip(gaps, -limit, limit).std(ddof=1) / np.sqrt(len(gaps)))
 
 
-def _descend(trials: Trials, lags: int) -> None:
+def _descend(trials: Trials, lags: Lags) -> None:
     """Improve one of ridge, rank and sparsity at a time."""
     grid, current = trials.grid, _best(trials, _openings(trials, lags))
     if grid.is_substantial(current.ridge):
@@ -62,6 +64,7 @@ def _descend(trials: Trials, lags: int) -> None:
         # less ridge than dense ones, so no walk in one setting leads from either to the other.
         rank, ridge = grid.values["rank"][-1], grid.anchor_ridge(current.ridge)
         highest = [Candidate(lags, rank, ridge, level) for level in grid.dense_and_sparse()]
+        trials.run(highest)
         tuned = [_improve(trials, each, "ridge", first=True) for each in highest]
         current = _best(trials, [current, *tuned])
     for turn in range(_ROUNDS):
@@ -72,7 +75,7 @@ def _descend(trials: Trials, lags: int) -> None:
             return
 
 
-def _openings(trials: Trials, lags: int) -> list[Candidate]:
+def _openings(trials: Trials, lags: Lags) -> list[Candidate]:
     """A few low ranks, with little shrinkage and with much."""
     grid = trials.grid
     low = [r for r in grid.values["rank"] if r <= grid.top_rank(grid.values["rank"][0])]

@@ -1,71 +1,66 @@
 """`select` and `select_tar`."""
 
-import dataclasses
+from __future__ import annotations
+
 import math
-from typing import Any, Generic, Literal, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
+from numpy.typing import DTypeLike
 
 from cpjax.checks import integer
 from cpjax.fitting.results import Fit
-from cpjax.fitting.single import fit_sample
+from cpjax.fitting.single import fit_options, sample_options
 from cpjax.fitting.tar import TARFit
 from cpjax.labelled.times import check_order
-from cpjax.models.options import check_options
+from cpjax.models.forms import Data
+from cpjax.models.options import SparsityLike
 from cpjax.models.sample import Sample
-from cpjax.selection.grid import Candidate, Grid, candidates, make_grid
+from cpjax.models.seasons import SeasonLike
+from cpjax.selection.grid import Candidate, Grid, Lags, candidates, lag_list, make_grid
+from cpjax.selection.progress import Progress
+from cpjax.selection.results import Selection
 from cpjax.selection.search import search, standard_error
 from cpjax.selection.trials import Trial, Trials
 
 Criterion = Literal["cv", "aic", "bic"]
-Model = TypeVar("Model", bound=Fit)
 
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Selection(Generic[Model]):
-    """The result of `select` or `select_tar`.
-
-    Attributes:
-        fit: The chosen model, fitted to all rows.
-        scores: One row per candidate tried, best first. The columns are `lags` (of an
-            autoregression), `rank`, `ridge`, `sparsity`, `score`, `std_error` (in
-            cross-validation: that of the difference from the best score, with outlying rows
-            clipped) and `chosen`.
-        criterion: What the scores are: `"cv"`, `"aic"` or `"bic"`.
-    """
-
-    fit: Model
-    scores: pd.DataFrame
-    criterion: str
-
-    def __repr__(self) -> str:
-        heading = f"Selection by {self.criterion} among {len(self.scores)} candidates"
-        return f"{heading}\n{self.fit!r}\n{self.scores.head().to_string(index=False)}"
+# About how many candidates a search tries for each number of lags.
+_TYPICAL_TRIALS = 32
 
 
 def select(
-    X: Any,
-    Y: Any,
+    X: Data,
+    Y: Data,
     *,
-    ranks: Any = None,
-    ridges: Any = None,
-    sparsities: Any = None,
+    ranks: int | Sequence[int] | None = None,
+    ridges: float | Sequence[float] | None = None,
+    sparsities: SparsityLike | Sequence[SparsityLike] = None,
     criterion: Criterion = "cv",
     validation_rows: int | None = None,
     folds: int = 3,
     intercept: bool = True,
     standardize: bool = False,
     seed: int = 0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: bool = True,
+    direct: float | None = None,
+    season: SeasonLike = None,
+    trend: bool = False,
+    exog: Data | None = None,
+    missing: str = "raise",
+    noise: str = "scalar",
+    outliers: str = "keep",
+    row_weights: Data | None = None,
 ) -> Selection[Fit]:
     """Choose the rank, ridge and sparsity of a regression, and fit it.
 
     The last rows are cut into `folds` blocks, each predicted by a fit to the rows before it. The
     score is the mean Euclidean norm of the error, and of candidates that tie, the lowest rank
-    wins. The search changes one setting at a time, so it tries only part of the grid.
+    wins. The search changes one setting at a time, so it tries only part of the grid. The
+    options that are not listed here are those of `fit`, and all candidates share them.
 
     Args:
         X: The predictors, in time order, in any form that `fit` takes.
@@ -78,97 +73,115 @@ def select(
             two count parameters and cannot tune the ridge, which is 0 unless one value is given.
         validation_rows: How many of the last rows to predict. By default, a third.
         folds: The number of blocks, if there are that many validation rows.
-        intercept: As in `fit`.
         standardize: As in `fit`. Each fold learns its scaling from its own training rows, and
             is scored in the standard units of the final fit.
-        seed: As in `fit`.
-        dtype: As in `fit`.
         progress: Whether to show progress.
 
     Returns:
         The chosen fit and the table of scores.
     """
-    sample = Sample.regression(X, Y, standardize=standardize)
+    arguments = dict(locals())
+    sample = Sample.regression(X, Y, **sample_options(arguments))
     check_order(sample.time, "Y")
     ends = _training_ends(sample, criterion, validation_rows, folds)
     grid = make_grid(
         sample.head(ends[0]), (0,), ranks, _ridges(ridges, criterion), sparsities, set()
     )
-    fixed = {"intercept": intercept, "seed": seed, "dtype": dtype}
-    return _select(sample, grid, criterion, ends, fixed, progress)
+    return _select(sample, grid, criterion, ends, arguments)
 
 
 def select_tar(
-    Y: Any,
+    Y: Data,
     *,
-    lags: Any = None,
-    ranks: Any = None,
-    ridges: Any = None,
-    sparsities: Any = None,
+    lags: int | Sequence[int | Sequence[int]] | None = None,
+    ranks: int | Sequence[int] | None = None,
+    ridges: float | Sequence[float] | None = None,
+    sparsities: SparsityLike | Sequence[SparsityLike] = None,
     criterion: Criterion = "cv",
     validation_rows: int | None = None,
     folds: int = 3,
     intercept: bool = True,
     standardize: bool = False,
     seed: int = 0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: bool = True,
+    own_lags: bool | Sequence[int] = False,
+    own_ridge: float = 10.0,
+    mode_lags: int = 0,
+    mode_ridge: float = 0.0,
+    log: bool = False,
+    difference: int | Sequence[int] = 0,
+    season: SeasonLike = None,
+    trend: bool = False,
+    exog: Data | None = None,
+    missing: str = "raise",
+    noise: str = "scalar",
+    outliers: str = "keep",
+    row_weights: Data | None = None,
 ) -> Selection[TARFit]:
     """Choose the lags, rank, ridge and sparsity of an autoregression, and fit it.
 
-    It works as `select` does, on one-step forecasts.
+    It works as `select` does, on one-step forecasts. The options that are not listed here are
+    those of `fit_tar`, and all candidates share them.
 
     Args:
         Y: The series, in any form that `fit_tar` takes.
         lags: The numbers of lags to try. By default one more is added while it helps, up to 8
-            and to one for every 16 rows.
+            and to one for every 16 rows. An entry may be a list of lags, as in `[1, [1, 2, 12]]`.
         ranks: As in `select`.
         ridges: As in `select`.
         sparsities: As in `select`. Dicts by mode name suit any number of lags.
         criterion: As in `select`.
         validation_rows: As in `select`.
         folds: As in `select`.
-        intercept: As in `fit`.
         standardize: As in `select`.
-        seed: As in `fit`.
-        dtype: As in `fit`.
         progress: Whether to show progress.
 
     Returns:
         The chosen fit and the table of scores.
     """
-    orders = [] if lags is None else sorted(set(candidates(lags, "lags", integer)))
-    sample = Sample.autoregression(Y, max(orders, default=1), standardize=standardize)
-    orders = orders or list(range(1, 1 + int(np.clip(len(sample.y.values) // 16, 1, 8))))
-    sample = dataclasses.replace(sample, lags=orders[-1])
+    arguments = dict(locals())
+    sample = Sample.autoregression(Y, 1, **sample_options(arguments))
+
+    def checked(entry: int | Sequence[int], name: str) -> Lags:
+        return sample.with_lags(entry).lag_list if np.ndim(entry) else integer(entry, name)
+
+    most = int(np.clip(len(sample.y.values) // 16, 1, 8))
+    listed = candidates(range(1, most + 1) if lags is None else lags, "lags", checked)
+    orders = sorted(set(listed), key=lambda each: (len(lag_list(each)), lag_list(each)))
+    every = sorted({lag for each in orders for lag in lag_list(each)})
+    sample = sample.with_lags(every if len(every) < every[-1] else every[-1])
     ends = _training_ends(sample, criterion, validation_rows, folds)
     given = set() if lags is None else {"lags"}
-    training, ridges = sample.head(ends[0]), _ridges(ridges, criterion)
-    grid = make_grid(training, tuple(orders), ranks, ridges, sparsities, given)
-    fixed = {"intercept": intercept, "seed": seed, "dtype": dtype}
-    return _select(sample, grid, criterion, ends, fixed, progress)
+    training, penalties = sample.head(ends[0]), _ridges(ridges, criterion)
+    grid = make_grid(training, tuple(orders), ranks, penalties, sparsities, given)
+    return cast("Selection[TARFit]", _select(sample, grid, criterion, ends, arguments))
 
 
 def _select(
-    sample: Sample, grid: Grid, criterion: str, ends: list[int], fixed: dict[str, Any], show: bool
-) -> Selection[Any]:
-    options = check_options(sample.modes, grid.values["rank"][-1], **fixed)
-    with tqdm(desc="Selecting", unit=" candidates", disable=not show) as bar:
-        trials = Trials(sample, grid, options, criterion, ends, bar.update)
+    sample: Sample, grid: Grid, criterion: str, ends: list[int], arguments: Mapping[str, object]
+) -> Selection[Fit]:
+    options = fit_options(sample, grid.values["rank"][-1], arguments)
+    orders = len(grid.values["lags"])
+    expected = _TYPICAL_TRIALS * (orders if "lags" in grid.given else min(orders, 2))
+    expected = min(expected, math.prod(map(len, grid.values.values())))
+    with Progress(expected, show=bool(arguments["progress"])) as bar:
+        trials = Trials(sample, grid, options, criterion, ends, bar.advance)
         winner = search(trials, paired=criterion == "cv")
         if trials.done[winner].score == math.inf:
             raise ValueError(
                 f"No candidate has a finite {criterion}: the rows are too few for their "
                 "parameters. Use criterion='cv', which can shrink, or pass lower ranks."
             )
-        bar.set_postfix_str("fitting the best")
-        sample = dataclasses.replace(sample, lags=winner.lags)
-        model = fit_sample(sample, trials.options(winner), trials.done[winner].coef)
-        bar.set_postfix_str(f"chose rank {winner.rank}")
+        bar.say("fitting the best")
+        model = trials.folds.final(winner, trials.done[winner].fits[-1])
+        bar.say(f"chose rank {winner.rank}")
     return Selection(model, _table(trials.done, winner, criterion), criterion)
 
 
-def _training_ends(sample: Sample, criterion: str, validation_rows: Any, folds: Any) -> list[int]:
+def _training_ends(
+    sample: Sample, criterion: str, validation_rows: int | None, folds: int
+) -> list[int]:
     total, rows = len(sample.y.values), sample.time.size
     if criterion not in ("cv", "aic", "bic"):
         raise ValueError(f"criterion is {criterion!r}: pass 'cv', 'aic' or 'bic'.")
@@ -184,7 +197,7 @@ def _training_ends(sample: Sample, criterion: str, validation_rows: Any, folds: 
     return [int(block[0]) for block in blocks]
 
 
-def _ridges(ridges: Any, criterion: str) -> Any:
+def _ridges(ridges: object, criterion: str) -> object:
     if criterion == "cv":
         return ridges
     values = candidates(0.0 if ridges is None else ridges, "ridges", lambda ridge, _: ridge)
@@ -198,7 +211,8 @@ def _ridges(ridges: Any, criterion: str) -> Any:
 
 def _table(done: dict[Candidate, Trial], winner: Candidate, criterion: str) -> pd.DataFrame:
     order = sorted(done, key=lambda candidate: done[candidate].score)
-    table = pd.DataFrame(order, dtype=object).astype({"lags": int, "rank": int, "ridge": float})
+    table = pd.DataFrame(order, dtype=object).astype({"rank": int, "ridge": float})
+    table["lags"] = table["lags"].infer_objects()
     table["score"] = [done[candidate].score for candidate in order]
     if criterion == "cv":
         table["std_error"] = [standard_error(done[each], done[order[0]]) for each in order]

@@ -18,7 +18,9 @@ class Centred(NamedTuple):
     y_mean: Array
     rows: Array
 
-    def estimate(self, coef: Coef, loss: Array, steps: ArrayLike = 0, converged: ArrayLike = True) -> Estimate:
+    def estimate(
+        self, coef: Coef, loss: Array, steps: ArrayLike = 0, converged: ArrayLike = True
+    ) -> Estimate:
         """The result for a coefficient that was fitted to these data."""
         intercept = (self.y_mean - coef.apply(self.x_mean))[0]
         return Estimate(coef, intercept, loss, steps, converged & jnp.isfinite(loss))

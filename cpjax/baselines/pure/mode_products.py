@@ -90,6 +90,8 @@ def _refit(matrices: Matrices, past: Array, target: Array, ridge: ArrayLike) -> 
 
 def _start(lags: int, terms: int, shape: tuple[int, ...], dtype: jnp.dtype) -> KroneckerCoef:
     """A zero coefficient. Terms differ by shifts of the identity, or they would stay equal."""
-    shifts = [jnp.stack([jnp.roll(jnp.eye(d, dtype=dtype), r, 0) for r in range(terms)]) for d in shape]
+    shifts = [
+        jnp.stack([jnp.roll(jnp.eye(d, dtype=dtype), r, 0) for r in range(terms)]) for d in shape
+    ]
     first, *rest = (jnp.broadcast_to(shift, (lags, *shift.shape)) for shift in shifts)
     return KroneckerCoef((0 * first, *rest))

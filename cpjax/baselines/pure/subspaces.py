@@ -74,7 +74,9 @@ def tucker(
         return factors, steps + taken, converged
 
     factors, steps, converged = jax.lax.while_loop(
-        lambda state: ~state[2] & (state[1] < max_steps), again, (factors, jnp.int32(0), jnp.zeros((), bool))
+        lambda state: ~state[2] & (state[1] < max_steps),
+        again,
+        (factors, jnp.int32(0), jnp.zeros((), bool)),
     )
     F, W = _project(factors, data.X, data.Y)
     core = _regress(F, W, ridge)
@@ -124,7 +126,9 @@ def _descend(
 
     floor = jnp.finfo(Y.dtype).eps ** 2 * 100 * jnp.sum(Y**2)
     zero, no = jnp.zeros((), Y.dtype), jnp.zeros((), bool)
-    first = _Search(origin, zero + jnp.inf, zero, origin, zero, optimizer.init(origin), jnp.int32(0), no)
+    first = _Search(
+        origin, zero + jnp.inf, zero, origin, zero, optimizer.init(origin), jnp.int32(0), no
+    )
     # A negative slope means that L-BFGS has met negative curvature, so the round ends.
     last = jax.lax.while_loop(
         lambda now: ~now.converged & (now.steps < limit) & (now.slope >= 0), step, first

@@ -1,76 +1,92 @@
 """From the rows of a table to a dense array."""
 
+import functools
 import math
 import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cpjax.data.cells import Column
 from cpjax.data.frequency import snapped, time_axis
-from cpjax.data.grid import Grid
-from cpjax.data.messages import check_choice, shown
-from cpjax.data.numbers import NAValues, check_missing_codes, parse_numbers
+from cpjax.data.messages import check_choice, report, shown
+from cpjax.data.numbers import NAValues
+from cpjax.data.suspects import cause_of_gaps, check_letter_case, check_missing_codes
+
+
+class Records(NamedTuple):
+    """Rows that each have a date, a label for each mode, and some values.
+
+    Attributes:
+        dates: Dates, of which row `i` has `dates[when[i]]`.
+        when: See `dates`.
+        labels: By the name of the mode.
+        values: A column for each series of the header.
+        lines: Each row's line number.
+        place: Where in the file a flat index of `values` is.
+        repeats: The lines at which the header comes again.
+    """
+
+    dates: pd.Index
+    when: np.ndarray
+    labels: Mapping[str, Column]
+    values: np.ndarray
+    lines: np.ndarray
+    place: Callable[[int], str]
+    repeats: Sequence[int] = ()
+
+
+class Cube(NamedTuple):
+    """An array `(time, modes..., columns)`, its labels but for the last axis, and any doubt."""
+
+    values: np.ndarray
+    axes: dict[str, pd.Index]
+    doubt: str | None
 
 
 def build_cube(
-    grid: Grid,
-    dates: pd.Index,
-    modes: Mapping[str, int],
-    columns: Sequence[int],
-    *,
-    decimal: str | None,
-    na_values: NAValues,
-    duplicates: str,
-    gaps: str,
-    max_cells: float,
-) -> tuple[np.ndarray, dict[str, pd.Index]]:
-    """The array `(time, modes..., columns)`, and the labels of all but its last axis."""
+    records: Records, *, na_values: NAValues, duplicates: str, gaps: str, max_cells: float
+) -> Cube:
+    """Put each record in its place."""
     check_choice("duplicates", duplicates, ["raise", "first", "last", "mean", "sum"])
-    lines, dates = grid.lines, snapped(dates)
+    lines, values, dates = records.lines, records.values, snapped(records.dates)
     axes = {"time": time_axis(dates, gaps)}
-    positions = [axes["time"].get_indexer(dates)]
-    for name, column in modes.items():
-        cells = grid.column(column)
-        if "" in cells:
-            raise ValueError(f"Line {lines[cells.index('')]} has no {name!r}: fill in the label.")
-        axes[name] = pd.Index(sorted(map(str, set(cells)), key=_natural))
-        positions.append(axes[name].get_indexer(cells))
+    positions = [axes["time"].get_indexer(dates)[records.when]]
+    for name, column in records.labels.items():
+        if "" in column.texts:
+            line = lines[np.argmax(column.codes == column.texts.index(""))]
+            raise ValueError(f"Line {line} has no {name!r}: fill in the label.")
+        axes[name] = pd.Index(sorted(column.texts, key=_natural))
+        positions.append(axes[name].get_indexer(column.texts)[column.codes])
     shape = [len(labels) for labels in axes.values()]
-    check_size({**dict(zip(axes, shape, strict=True)), "columns": len(columns)}, max_cells)
+    check_size({**dict(zip(axes, shape, strict=True)), "columns": values.shape[1]}, max_cells)
 
-    def place(index: int) -> str:
-        row, column = divmod(int(index), len(columns))
-        return f"Line {lines[row]}, column {grid.header[columns[column]]!r},"
-
-    cells = [row[column] for _, row in grid.rows for column in columns]
-    values = parse_numbers(
-        cells, place, decimal=decimal, separator=grid.separator, na_values=na_values
-    )
     slots = np.ravel_multi_index(positions, shape)
-    for axis, name in enumerate(modes, start=1):
-        others = slots - positions[axis] * math.prod(shape[axis + 1 :])
-        _check_spelling(axes[name], positions[axis], others, lines)
-    series = (slots % math.prod(shape[1:]))[:, None] * len(columns) + np.arange(len(columns))
-    check_missing_codes(values, series.ravel(), place, na_values)
+    taken = np.zeros(math.prod(shape), bool)
+    taken[slots] = True
 
-    rows = pd.DataFrame(values.reshape(len(slots), -1), index=slots)
-    if rows.index.has_duplicates:
-        if duplicates == "raise":
-            second = int(rows.index.duplicated().argmax())
-            labels = [axis[at[second]] for axis, at in zip(axes.values(), positions, strict=True)]
-            raise ValueError(
-                f"Lines {lines[int(np.argmax(slots == slots[second]))]} and {lines[second]} are "
-                f"duplicates: both are for {', '.join(map(shown, labels))}. If another column "
-                "tells them apart, add it to modes=; if not, pass duplicates='first', 'last', "
-                "'mean' or 'sum'."
-            )
-        groups = rows.groupby(level=0)
-        rows = groups.agg(duplicates).where(groups.count() > 0)
-    cube = np.full((math.prod(shape), len(columns)), np.nan)
-    cube[rows.index] = rows.to_numpy()
-    return cube.reshape(*shape, -1), axes
+    def others(axis: int) -> np.ndarray:
+        return slots - positions[axis] * math.prod(shape[axis + 1 :])
+
+    doubt = None
+    for axis, name in enumerate(records.labels, start=1):
+        mode = axes[name], positions[axis], functools.partial(others, axis), lines
+        check_letter_case(*mode)
+        if not taken.all():
+            doubt = doubt or cause_of_gaps(name, *mode)
+    check_missing_codes(values, slots % math.prod(shape[1:]), records.place, na_values)
+
+    if np.count_nonzero(taken) < len(slots):
+        where = list(zip(axes.values(), positions, strict=True))
+        _check_duplicates(records, slots, where, duplicates)
+        groups = pd.DataFrame(values, index=slots).groupby(level=0)
+        merged = groups.agg(duplicates).where(groups.count() > 0)
+        slots, values = merged.index, merged.to_numpy()
+    cube = np.full((len(taken), values.shape[1]), np.nan)
+    cube[slots] = values
+    return Cube(cube.reshape(*shape, -1), axes, doubt)
 
 
 def check_size(sizes: Mapping[str, int], max_cells: float) -> None:
@@ -85,22 +101,26 @@ def check_size(sizes: Mapping[str, int], max_cells: float) -> None:
         )
 
 
-def _check_spelling(
-    labels: pd.Index, chosen: np.ndarray, others: np.ndarray, lines: Sequence[int]
+def _check_duplicates(
+    records: Records, slots: np.ndarray, where: list[tuple[pd.Index, np.ndarray]], policy: str
 ) -> None:
-    """Refuse "US" beside "us", unless both have a row for the same date and other labels."""
-    seen: dict[str, int] = {}
-    for position, label in enumerate(labels):
-        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold(), position)
-        if twin == position:
-            continue
-        first, second = chosen == twin, chosen == position
-        if not np.isin(others[first], others[second]).any():
-            raise ValueError(
-                f"Line {lines[first.argmax()]} has {labels[twin]!r} and line "
-                f"{lines[second.argmax()]} has {label!r}, which seem to be one label: spell them "
-                "alike, or make them differ by more than letter case."
-            )
+    second = int(pd.Index(slots).duplicated().argmax())
+    lines = records.lines[np.argmax(slots == slots[second])], records.lines[second]
+    labels = ", ".join(shown(axis[at[second]]) for axis, at in where)
+    cause = f"Lines {lines[0]} and {lines[1]} are duplicates: both are for {labels}."
+    repeats = [line for line in records.repeats if lines[0] < line < lines[1]]
+    if repeats:
+        cause += (
+            f" The header comes again at line {repeats[0]}: if that starts another table, choose "
+            "one with table=0, table=1 and so on."
+        )
+    if policy == "raise":
+        raise ValueError(
+            f"{cause} If another column tells them apart, add it to modes=; if not, pass "
+            "duplicates='first', 'last', 'mean' or 'sum'."
+        )
+    if repeats:
+        report(f"{cause} They were merged by duplicates={policy!r}.")
 
 
 def _natural(label: str) -> tuple[float, list[str | int], str]:

@@ -3,19 +3,21 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from cpjax.data.cube import build_cube
-from cpjax.data.dates import parse_dates
+from cpjax.data.cells import cell, key
+from cpjax.data.columns import value_columns
+from cpjax.data.cube import Records, build_cube
+from cpjax.data.dates import Bound, between, parse_dates
 from cpjax.data.frequency import months_apart
-from cpjax.data.grid import Grid, data_rows, key, naming, read_grid, value_columns
-from cpjax.data.messages import listed, shown
-from cpjax.data.missing import handle_missing
-from cpjax.data.numbers import NAValues
+from cpjax.data.grid import Grid, read_grid
+from cpjax.data.headers import header_of
+from cpjax.data.messages import listed, naming, report, shown
+from cpjax.data.missing import handle_missing, policies_of
+from cpjax.data.numbers import NAValues, parse_numbers
+from cpjax.data.sources import Source, name_of, sheets
 
 Codes = Mapping[str, int] | str | os.PathLike[str]
 
@@ -26,12 +28,12 @@ _TRANSFORMS = {1: (0, 0), 2: (0, 1), 3: (0, 2), 4: (1, 0), 5: (1, 1), 6: (1, 2),
 
 
 def read_fred(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
     transform: bool = True,
     codes: Codes | Sequence[Codes] | None = None,
-    start: str | int | None = None,
-    end: str | int | None = None,
+    start: Bound = None,
+    end: Bound = None,
     missing: str | Sequence[str] = "keep",
     na_values: NAValues = None,
     duplicates: str = "raise",
@@ -48,7 +50,7 @@ def read_fred(
     log, 5 and 6 for its first and second difference, and 7 for the difference of the growth rate.
 
     Args:
-        path: The publisher's file, or a copy that a spreadsheet saved.
+        path: The publisher's file, or a copy that a spreadsheet saved; or an open file.
         transform: Whether to apply each series' code.
         codes: Codes by series, which override the file's. Or the path of another vintage, whose
             codes stand in for absent and unknown ones. Or a list of both kinds.
@@ -57,6 +59,7 @@ def read_fred(
         end: The last period to keep.
         missing: The policy for missing values between `start` and `end`: see `handle_missing`.
             Every vintage has some, so they are kept by default; a fit names them and stops.
+            `"drop"` first cuts the file's first periods, which differencing leaves empty.
         na_values: As in `read_table`.
         duplicates: As in `read_table`.
         gaps: As in `read_table`.
@@ -73,13 +76,12 @@ def read_fred(
     Raises:
         ValueError: If a code is absent, unknown or impossible, or the file is ambiguous.
     """
-    path = Path(path)
-    with naming(path):
-        grid, time, found = _read(path, encoding, sheet)
-        grid = data_rows(grid, time)
-        columns = value_columns(grid, [time])
+    with naming(name_of(path)):
+        grid, time, found = _read(path, encoding, sheet, decimal)
+        columns, cells = value_columns(grid, [time]), grid.column(time)
+        names = header_of(grid, columns, time).rows[0]
         dates = parse_dates(
-            grid.column(time), grid.lines, dayfirst=dayfirst, date_format=date_format, monthly=True
+            cells, grid.lines, dayfirst=dayfirst, date_format=date_format, monthly=True
         )
         step = months_apart(dates)
         if step not in (1, 3):
@@ -87,56 +89,42 @@ def read_fred(
                 f"The dates ({listed(dates.unique())}) are neither monthly nor quarterly: check "
                 "dayfirst= and date_format=, or use read_table."
             )
-        values, axes = build_cube(
-            grid,
+        dates, place = (
             dates.to_period("M" if step == 1 else "Q").to_timestamp(),
-            {},
-            columns,
-            decimal=decimal,
-            na_values=na_values,
-            duplicates=duplicates,
-            gaps=gaps,
-            max_cells=np.inf,
+            grid.places(columns),
         )
-        names = [str(grid.header[column]) for column in columns]
+        table = parse_numbers(
+            grid.cells, grid.rows, columns, place, decimal=decimal, na_values=na_values
+        )
+        records = Records(dates, cells.codes, {}, table, grid.lines, place, grid.repeats)
+        values, axes, _ = build_cube(
+            records, na_values=na_values, duplicates=duplicates, gaps=gaps, max_cells=np.inf
+        )
         data = xr.DataArray(values, coords={**axes, "series": names}, dims=("time", "series"))
+        chosen = _choose_codes(names, found, codes or ()) if transform else []
         if transform:
-            chosen = _choose_codes(names, found, codes or ())
             series = [_transformed(data[:, i], code) for i, code in enumerate(chosen)]
             data = data.copy(data=np.column_stack(series))
-        first, last = _bound("start", start), _bound("end", end)
-        kept = data.sel(time=slice(first and first.start_time, last and last.end_time))
-        if not len(kept):
-            raise ValueError(
-                f"No period lies between start={start!r} and end={end!r}: the file runs from "
-                f"{shown(dates.min())} to {shown(dates.max())}."
+        kept = np.flatnonzero(between(axes["time"], start, end))
+        lost = max((_TRANSFORMS[code][1] + (code == 7) for code in chosen), default=0)
+        if "drop" in policies_of(missing) and kept[0] == 0 and 0 < lost < len(kept):
+            report(
+                f"The data start at {shown(axes['time'][lost])}, since differencing leaves the "
+                "periods before it empty."
             )
-        return handle_missing(kept, missing)
+            kept = kept[lost:]
+        return handle_missing(data[kept[0] : kept[-1] + 1], missing)
 
 
-def _bound(argument: str, when: object) -> pd.Period | None:
-    try:
-        return None if when is None else pd.Period(str(when))
-    except ValueError:
-        raise ValueError(
-            f"{argument}={when!r} is not a period: write it as 1967, '1967-04' or '1967Q2'."
-        ) from None
-
-
-def _read(path: Path, encoding: str | None, sheet: str | None) -> tuple[Grid, int, dict[str, str]]:
-    """The table without its rows of codes, the position of its dates, and the codes as text."""
+def _read(
+    path: Source, encoding: str | None = None, sheet: str | None = None, decimal: str | None = None
+) -> tuple[Grid, int, dict[str, str]]:
+    """The table, the position of its dates, and its codes as text."""
     cure = "Use read_table for files other than FRED-MD and FRED-QD."
-    grid = read_grid(path, [_TIME], cure, encoding=encoding, sheet=sheet)
+    grid = read_grid(sheets(path, encoding, sheet, decimal, _TIME[0]), [_TIME], [], cure)
     time = next(i for i, name in enumerate(grid.header) if key(name) in _TIME)
-    codes: dict[str, str] = {}
-    rows = []
-    for line, cells in grid.rows:
-        label = key(cells[time]).rstrip(": ") if time < len(cells) else ""
-        if label in _CODE_ROWS:
-            codes = dict(zip(map(key, grid.header), cells, strict=False))
-        elif label != "factors":
-            rows.append((line, cells))
-    return grid._replace(rows=rows), time, codes
+    rows = [row for row in grid.notes if key(cell(row, time)).rstrip(": ") in _CODE_ROWS]
+    return grid, time, dict(zip(map(key, grid.header), rows[-1], strict=False)) if rows else {}
 
 
 def _code(text: object) -> int | None:
@@ -153,8 +141,8 @@ def _choose_codes(
                 raise ValueError(f"codes names {listed(strangers)}, which the file does not have.")
             found = {**found, **{key(name): code for name, code in source.items()}}
         else:
-            with naming(Path(source)):
-                spare = _read(Path(source), None, None)[2]
+            with naming(name_of(source)):
+                spare = _read(source)[2]
             found = {**found, **{k: code for k, code in spare.items() if not _code(found.get(k))}}
     codes = [_code(found.get(key(name))) for name in names]
     if bad := [name for name, code in zip(names, codes, strict=True) if code is None]:

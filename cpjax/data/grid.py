@@ -1,172 +1,226 @@
-"""Finding the header and the data rows among titles, notes and totals."""
+"""Finding a table's header among titles and notes, and saying why if there is none."""
 
-import contextlib
 import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from cpjax.data.decoding import Reading, Rows, readings
-from cpjax.data.messages import listed
-from cpjax.data.numbers import is_missing, looks_like_number
-from cpjax.labelled.spelling import looks_like_date
+import numpy as np
 
-_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-# Such as "5 tonnes", "USD 5", "TRUE" and "#DIV/0!": a column of these is no column of remarks.
-_QUANTITY = re.compile(r"-?\d[\d.,]* \S+|[A-Z]{3} -?\d[\d.,]*|(?i:true|false)|#[A-Z/0]+[!?]")
-_ONE_HEADER = (
-    "If the labels take several rows, join them into one, as in 'north_CO', and pass header_modes=."
-)
+from cpjax.data.cells import Cells, Column, cell, filled, key
+from cpjax.data.messages import listed, suggestion
+from cpjax.data.numbers import looks_like_number
+from cpjax.data.sources import Sheet
+from cpjax.data.stacked import Block, blocks_of, choose
+from cpjax.labelled.spelling import looks_like_date, readings
+
+# As in "1990 [YR1990]" from the World Bank, "F1990" from the IMF and "X1990" from R.
+_DRESSED_DATE = re.compile(r"(?:YR|[FXY])?(\d.*?)(?: \[.*\])?")
 
 
 class Grid(NamedTuple):
-    """A table of text.
+    """One table.
 
     Attributes:
+        cells: The whole sheet.
         header: The column names. An unnamed column has "".
-        rows: The line number and the cells of each row below the header.
-        separator: Empty for a workbook.
+        rows: Which rows of `cells` hold the data.
+        above: The rows right over the header.
+        below: The rows between the header and the data.
+        notes: The rows that their first cell calls units, codes or the like.
+        repeats: The lines at which the header comes again.
     """
 
+    cells: Cells
     header: list[str]
-    rows: Rows
-    separator: str
-
-    def find(self, name: str) -> int:
-        """The position of a column, in any letter case unless case tells two columns apart."""
-        found = [i for i, cell in enumerate(self.header) if cell == name]
-        found = found or [i for i, cell in enumerate(self.header) if key(cell) == key(name)]
-        if len(found) > 1 and name:
-            raise ValueError(
-                f"The header has {len(found)} columns called {name!r}: rename them. {_ONE_HEADER}"
-            )
-        return found[0]
-
-    def column(self, position: int) -> list[str]:
-        """The cells of one column."""
-        return [cells[position] for _, cells in self.rows]
+    rows: np.ndarray
+    above: list[list[str]]
+    below: list[list[str]]
+    notes: list[list[str]]
+    repeats: list[int]
 
     @property
-    def lines(self) -> list[int]:
+    def lines(self) -> np.ndarray:
         """The line number of each row."""
-        return [line for line, _ in self.rows]
+        return self.cells.lines[self.rows]
 
+    def column(self, position: int) -> Column:
+        """The cells of one column."""
+        return self.cells.column(position, self.rows)
 
-@contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before the message of any ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from None
+    def find(self, names: Sequence[str]) -> list[int]:
+        """The positions of columns, in any letter case unless case tells two columns apart."""
+        exact: dict[str, list[int]] = {}
+        loose: dict[str, list[int]] = {}
+        for position, name in enumerate(self.header):
+            exact.setdefault(name, []).append(position)
+            loose.setdefault(key(name), []).append(position)
+        found = [exact.get(name) or loose.get(key(name), []) for name in names]
+        for name, positions in zip(names, found, strict=True):
+            if not positions:
+                raise ValueError(f"The table has no column {name!r}.{suggestion(name, exact)}")
+            if len(positions) > 1 and name:
+                raise ValueError(
+                    f"The header has {len(positions)} columns called {name!r}: rename them. If "
+                    "another row of the header tells them apart, leave value= out."
+                )
+        return [positions[0] for positions in found]
 
+    def places(self, columns: Sequence[int]) -> Callable[[int], str]:
+        """Says where a flat index into these columns is."""
 
-def key(name: str) -> str:
-    """A name without its letter case and padding."""
-    return " ".join(name.casefold().split())
+        def place(index: int) -> str:
+            row, column = divmod(int(index), len(columns))
+            name = self.header[columns[column]] or columns[column] + 1
+            return f"Line {self.cells.lines[self.rows[row]]}, column {name!r},"
+
+        return place
 
 
 def read_grid(
-    path: Path,
-    wanted: Sequence[Sequence[str]],
+    sheets: Iterable[Sheet],
+    labels: Sequence[Sequence[str]],
+    values: Sequence[str],
     cure: str,
-    *,
-    encoding: str | None,
-    sheet: str | None,
+    table: int | str | None = None,
 ) -> Grid:
-    """The table whose header has one name from each entry of `wanted`."""
+    """The table whose header has `values`, and one name from each of `labels`, the time first."""
+    wanted = [*labels, *([name] for name in values)]
     keys = [{key(name) for name in names} for names in wanted]
-    found: list[tuple[Reading, int]] = []
-    nearest: list[str] = []
-    for reading in readings(path, encoding, sheet):
-        top = [cells for _, cells in reading.rows[:200]]
-        # A note such as "Date, 2021-01-10" can have the names too, but it is narrower.
-        scores = [(_matches(cells, keys), _width(cells)) for cells in top]
-        if not scores:
-            continue
-        best = scores.index(max(scores))
-        if scores[best] >= (len(keys), 2):
-            found.append((reading, best))
-            if not reading.sheet:
+    sheet, top = one_sheet(
+        sheets, lambda sheet: _header(sheet.top, keys), lambda seen: _absent(seen, wanted, cure)
+    )
+    header = [key(name) for name in _names(sheet.top[top])]
+    positions = [next(i for i, name in enumerate(header) if name in k) for k in keys[: len(labels)]]
+    cells = sheet.load(
+        {at for at, name in enumerate(header) if name in set().union(*keys[: len(labels)])}
+    )
+    block = choose(blocks_of(cells, top, positions), table)
+    grid = grid_of(cells, block)
+    if key(grid.header[positions[0]]) != header[positions[0]] and not keys[0] & set(
+        map(key, grid.header)
+    ):
+        grid.header[positions[0]] = sheet.top[top][positions[0]]  # "year" under "month".
+    if not len(grid.rows):
+        raise ValueError(f"No row below the header has a date in column {wanted[0][0]!r}.")
+    return grid
+
+
+def one_sheet(
+    sheets: Iterable[Sheet],
+    find: Callable[[Sheet], int | None],
+    explain: Callable[[list[Sheet]], str],
+) -> tuple[Sheet, int]:
+    """The only sheet in which `find` finds a header, and that header's row."""
+    seen: list[Sheet] = []
+    found: dict[str, tuple[Sheet, int]] = {}
+    for sheet in sheets:
+        if sheet.name not in found and (top := find(sheet)) is not None:
+            found[sheet.name] = sheet, top
+            if not sheet.name:
                 break
-        elif reading.sheet or reading.separator != " " or not nearest:
-            guess = top[best] if scores[best][0] else max(top, key=_width)
-            nearest = max(nearest, guess, key=lambda cells: (_matches(cells, keys), _width(cells)))
+        seen.append(sheet)
     if len(found) > 1:
-        sheets = [reading.sheet for reading, _ in found]
-        raise ValueError(f"The sheets {sheets} all have these columns: choose one with sheet=.")
-    if not found:
-        if not nearest:
-            raise ValueError("The file is empty, or has no table of two columns or more.")
-        absent = [
-            names[0] for names, k in zip(wanted, keys, strict=True) if not _matches(nearest, [k])
-        ]
-        if not absent:
-            raise ValueError(f"The header names only {wanted[0][0]!r}. {_ONE_HEADER}")
         raise ValueError(
-            f"No header row has the column {listed(map(repr, absent))}. "
-            f"The nearest has {listed(map(repr, nearest), 12)}. {cure}"
+            f"The sheets {list(found)} all have these columns: choose one with sheet=."
         )
-    reading, position = found[0]
-    if reading.unclosed:
-        raise ValueError(f"Line {reading.unclosed} opens a quotation mark: close it, or remove it.")
-    header = [re.sub(r"^Unnamed: \d+$", "", cell) for cell in reading.rows[position][1]]
-    return Grid(header, reading.rows[position + 1 :], reading.separator)
+    if not found:
+        if not any(sheet.top for sheet in seen):
+            raise ValueError("The file is empty, or has no table of two columns or more.")
+        raise ValueError(explain(seen))
+    return next(iter(found.values()))
 
 
-def data_rows(grid: Grid, time: int) -> Grid:
-    """Without notes, units, repeated headers and totals, and with one cell for every column."""
-    named = max(i for i, name in enumerate(grid.header) if name) + 1
-    header = [key(name) for name in grid.header[:named]]
-    rows: Rows = []
-    other_header = 0
-    for line, cells in grid.rows:
-        date = cells[time] if time < len(cells) else ""
-        if not looks_like_date(date):
-            is_summary = any(_SUMMARY.fullmatch(cell) for cell in (cells[0], date))
-            is_header = [key(cell) for cell in cells[:named]] == header
-            if rows and not is_header and date and key(date) == header[time]:
-                other_header = line
-            if is_summary or is_header or not any(map(looks_like_number, cells)):
-                continue
-        if other_header:
-            raise ValueError(
-                f"Line {other_header} starts another table, whose columns differ from those "
-                "above it: give each table its own file."
-            )
-        if len(cells) < named or any(cells[len(grid.header) :]):
-            raise ValueError(
-                f"Line {line} has {len(cells)} cells and the header has {named}: complete the "
-                f"line, or put quotation marks around cells that contain {grid.separator!r}."
-            )
-        rows.append((line, cells + [""] * (len(grid.header) - len(cells))))
-    if not rows:
-        raise ValueError(f"No row below the header has a date in column {grid.header[time]!r}.")
-    return grid._replace(rows=rows)
+def grid_of(cells: Cells, block: Block) -> Grid:
+    """The block as a table, in which every row has one cell for each column."""
+    above, below, notes = (
+        [_names(cells.row(i)) for i in rows] for rows in (block.above, block.below, block.notes)
+    )
+    header = _names(cells.row(block.header))
+    named = max(at for at, name in enumerate(["", *header]) if name or not at)
+    width = max(map(len, [header, *below, *(above if filled(header) < 2 else [])]))
+    rows = block.rows
+    bad = (cells.widths[rows] < named) | cells.codes[:, width:].any(axis=1)[rows]
+    if bad.any():
+        row = rows[bad.argmax()]
+        raise ValueError(
+            f"Line {cells.lines[row]} has {cells.widths[row]} cells and the header has {named}: "
+            f"complete the line, or put quotation marks around cells that contain "
+            f"{cells.separator!r}."
+        )
+    header += [""] * (width - len(header))
+    return Grid(cells, header, rows, above, below, notes, block.repeats)
 
 
-def value_columns(grid: Grid, taken: Sequence[int]) -> list[int]:
-    """The other columns, except for remarks and an unnamed first column of row numbers."""
-    positions = []
-    for position, name in enumerate(grid.header):
-        if position in taken or (position == 0 and not name):
+def dates_in(row: Sequence[str]) -> dict[int, str]:
+    """The dates of a header that has them across it, by position; none if it has not."""
+    bare = (match[1] if (match := _DRESSED_DATE.fullmatch(text)) else text for text in row)
+    dates = {at: text for at, text in enumerate(bare) if looks_like_date(text)}
+    first = list(dates.values())[:3]
+    if not first or len(set(first)) < len(first):
+        return {}
+    if first == [str(n) for n in range(1, len(first) + 1)] and len(first) > 1:
+        return dates
+    is_date = any(found.dtype.kind == "M" and not found.hasnans for found in readings(first[:1]))
+    return dates if is_date else {}
+
+
+def _header(top: list[list[str]], keys: list[set[str]]) -> int | None:
+    """The fullest row with these names over the first data: a note may have the names too."""
+    best, most, time = None, 0, 0
+    for index, row in enumerate(top):
+        if best is not None and looks_like_date(cell(row, time)) and filled(row) > 1:
+            break
+        names = [key(name) for name in _names(row)]
+        if _matches(names, keys) < len(keys) or len(row) < 2:
             continue
-        cells = [cell for cell in grid.column(position) if not is_missing(cell)]
-        # Text with digits, such as "5%" or "$3", is a value that must be read or refused.
-        numeric = any(looks_like_number(cell) for cell in cells)
-        if numeric and not name:
-            raise ValueError(f"Column {position + 1} has numbers but no name: give it a header.")
-        if name and (numeric or all(map(_QUANTITY.fullmatch, cells))):
-            positions.append(grid.find(name))
-    if not positions:
-        raise ValueError("No column has numbers, apart from the dates and the labels.")
-    return positions
+        words = 1 + filled(row) + sum(bool(text) and not looks_like_number(text) for text in row)
+        is_below = best == index - 1 and "" in keys[0]  # Units, or a second row of labels.
+        if words > most and not is_below:
+            best, most = index, words
+            time = next(at for at, name in enumerate(names) if name in keys[0])
+    return best
 
 
-def _width(cells: list[str]) -> int:
-    return sum(map(bool, cells))
+def _absent(sheets: list[Sheet], wanted: Sequence[Sequence[str]], cure: str) -> str:
+    keys = [{key(name) for name in names} for names in wanted]
+
+    def merit(row: list[str]) -> tuple[int, int]:
+        words = sum(bool(text) and not looks_like_number(text) for text in row)
+        return _matches([key(name) for name in row], keys), words + (not row[0])
+
+    def width(sheet: Sheet) -> tuple[int, bool, int]:
+        matches = max(merit(row)[0] for row in sheet.top)
+        return matches, sheet.separator != " ", int(np.median([len(row) for row in sheet.top]))
+
+    top = max((sheet for sheet in sheets if sheet.top), key=width).top
+    usual = np.median([filled(row) for row in top])
+    across = next((row for row in top[:20] if filled(row) >= usual - 1 and len(row) > 1), [])
+    rows = [row for row in top if filled(row) >= usual - 1 or merit(row)[0]]
+    nearest = max(rows, key=merit)
+    names = [key(name) for name in nearest]
+    absent = [group[0] for group, k in zip(wanted, keys, strict=True) if not _matches(names, [k])]
+    following = top[top.index(nearest) + 1 :]
+    if wanted[0][0] in absent and len(dates_in(across)) > 1 and not looks_like_date(across[0]):
+        nearest, cure = across, "If these are the dates, pass dates_across=True."
+    elif (
+        wanted[0][0] in absent
+        and not _names(nearest)[0]
+        and any(looks_like_date(row[0]) for row in following[:3])
+    ):
+        cure = "Its first column has dates and no name: pass time=''."
+    elif absent:
+        cure += suggestion(absent[0], filter(None, nearest))
+    return (
+        f"No header row has the column {listed(map(repr, absent or wanted[0]))}. "
+        f"The nearest has {listed(map(repr, nearest), 16)}. {cure}"
+    )
 
 
-def _matches(cells: list[str], keys: list[set[str]]) -> int:
-    present = {key(cell) for i, cell in enumerate(cells) if cell or i == 0}
-    return sum(bool(names & present) for names in keys)
+def _names(row: list[str]) -> list[str]:
+    """Without the names that pandas makes up for unnamed columns."""
+    return ["" if text.startswith("Unnamed: ") else text for text in row]
+
+
+def _matches(names: list[str], keys: list[set[str]]) -> int:
+    present = set(names[:1]) | set(names) - {""}
+    return sum(bool(group & present) for group in keys)

@@ -1,19 +1,53 @@
-"""Pieces of error messages."""
+"""Pieces of error messages, and reports of what was done to the data."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+import contextlib
+import contextvars
+import difflib
+from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
+from cpjax.checks import warn
 
-def listed(items: Iterable[Any], limit: int = 5) -> str:
+_source = contextvars.ContextVar("source", default="")
+
+
+class DataWarning(UserWarning):
+    """A reader dropped, filled or left out something, or doubts what it read."""
+
+
+def report(message: str) -> None:
+    """Give a `DataWarning`, with the name of the file that is being read."""
+    warn(DataWarning, _source.get() + message)
+
+
+@contextlib.contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put a file's name before the message of any report or ValueError."""
+    token = _source.set(f"{name}: ")
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    finally:
+        _source.reset(token)
+
+
+def suggestion(wrong: object, known: Iterable[object]) -> str:
+    """A question that offers the nearest of `known`, or nothing if none is near."""
+    names = {str(name).casefold(): name for name in known}
+    near = difflib.get_close_matches(str(wrong).casefold(), names, 1)
+    return f" Did you mean {names[near[0]]!r}?" if near else ""
+
+
+def listed(items: Iterable[object], limit: int = 5) -> str:
     """The first few items, and how many more there are."""
-    names = [shown(item) for item in items]
+    names = list(items)
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + more
+    return ", ".join(map(shown, names[:limit])) + more
 
 
-def shown(label: Any) -> str:
+def shown(label: object) -> str:
     """A label as text, and a date without its midnight."""
     return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else str(label)
 

@@ -1,22 +1,32 @@
 """Numbers as people write them."""
 
+import functools
+import itertools
 import re
 import unicodedata
-import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 
-from cpjax.data.decoding import StoredNumber
-from cpjax.data.messages import check_choice, listed
+from cpjax.data.cells import Cells
+from cpjax.data.messages import listed, report
 
 NAValues = float | str | Iterable[float | str] | None
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", ".", "..", "..."}
 _MISSING |= {":", "-", "--", "\u2013", "\u2014"}
-_NINES = [10.0**digits - 1 + tail for digits in range(2, 10) for tail in (0, 0.9, 0.99, 0.999)]
-_LIKELY_CODES = [-round(code, 3) for code in _NINES] + [round(code, 3) for code in _NINES[4:]]
+USUAL_MISSING = frozenset(_MISSING | {word.upper() for word in _MISSING} | {"NaN", "None"})
+# Statistical offices mark estimates, breaks and the like with letters. Those that also stand for
+# a multiple, as in "5k", "5 m", "5b" and "5 bn", are no flags.
+_FLAGGED = re.compile(
+    r"(.*[\d)]|:|\.\.\.?)"
+    r"( (?!bn$)[bcdefnprsuz]{1,3}| [EFPR]|[prPR]| ?[(\[][a-zA-Z]{1,2}[)\]]| ?[*\u2020\u2021]{1,3}"
+    r"|(?<=:) @?[a-zA-Z]{1,3})"
+)
+_VOTES = 200
+# One odd cell sends only its own block of cells down the slow path.
+_BLOCK = 2048
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -39,88 +49,121 @@ def looks_like_number(cell: str) -> bool:
     return re.fullmatch(r"\W{0,3}\d[\d\W]*([eE][+-]?\d+)?( ?\S{1,3})?", cell) is not None
 
 
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number and nothing else, with either decimal mark."""
+    return any(pattern.fullmatch(_plain(cell)) for pattern in _PATTERNS.values())
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """The mark that the first telling cells mostly use, or None if no cell tells."""
+    marked = (_plain(_unflagged(text)[0]) for text in texts if "." in text or "," in text)
+    fits = ([mark for mark, form in _PATTERNS.items() if form.fullmatch(text)] for text in marked)
+    votes = Counter(itertools.islice((marks[0] for marks in fits if len(marks) == 1), _VOTES))
+    return votes.most_common(1)[0][0] if votes else None
+
+
 def parse_numbers(
-    cells: Sequence[str],
+    cells: Cells,
+    rows: np.ndarray,
+    columns: Sequence[int],
     place: Callable[[int], str],
     *,
     decimal: str | None,
-    separator: str,
     na_values: NAValues,
 ) -> np.ndarray:
-    """The cells as floats, with one decimal mark for them all. `place` says where a cell is."""
+    """Some cells as floats, with one decimal mark for all. `place` says where a flat index is."""
     given = _marks(na_values)
     words = _MISSING | {code.casefold() for code in given if isinstance(code, str)}
-    values = np.full(len(cells), np.nan)
-    texts = {}
-    for index, cell in enumerate(cells):
-        if cell.casefold() in words:
+    codes, values = (part[:, columns][rows].ravel() for part in (cells.codes, cells.numbers))
+    where = np.flatnonzero(codes > 0)
+    texts = cells.pool[codes[where]].tolist()
+    mark = decimal or _detected_mark(texts, words, cells.separator, lambda i: place(where[i]))
+    flags: dict[str, list[int]] = {}
+
+    @functools.cache
+    def parse(text: str) -> tuple[float | None, str]:
+        number, flag = (text, "") if text.casefold() in words else _unflagged(text)
+        if number.casefold() in words:
+            return np.nan, flag
+        fits = _PATTERNS[mark].fullmatch(number := _plain(number))
+        return float(number.translate(_GROUPING[mark])) if fits else None, flag
+
+    for start in range(0, len(texts), _BLOCK):
+        block, indices = texts[start : start + _BLOCK], where[start : start + _BLOCK]
+        if (quick := _bare_numbers(block, mark)) is not None:
+            values[indices] = quick
             continue
-        if isinstance(cell, StoredNumber):
-            values[index] = float(cell)
-        else:
-            texts[index] = _plain(cell)
-
-    if decimal is not None:
-        check_choice("decimal", decimal, list(_PATTERNS))
-    misfits = {
-        mark: [index for index, text in texts.items() if not pattern.fullmatch(text)]
-        for mark, pattern in _PATTERNS.items()
-        if decimal in (None, mark)
-    }
-    mark = min(misfits, key=lambda mark: len(misfits[mark]))
-    if misfits[mark]:
-        index = misfits[mark][0]
-        raise ValueError(
-            f"{place(index)} has {cells[index]!r}, which is not a number with decimal={mark!r}. "
-            f"Correct it, leave its column out, or pass na_values=[{cells[index]!r}] if it marks "
-            "a missing value."
-        )
-    if decimal is None and not any(misfits.values()):
-        # Points are decimal unless semicolons suggest a locale in which they are not.
-        # Tabs have no locale, but 987 beside 1.234 is how a thousands point looks.
-        whole = [len(text.lstrip("+-")) for text in texts.values() if text.lstrip("+-").isdigit()]
-        grouped = separator == ";" or (separator == "\t" and 0 < max(whole, default=0) <= 3)
-        doubtful = re.compile("[.,]" if grouped else ",")
-        for index, text in texts.items():
-            if doubtful.search(text):
+        for index, text in zip(indices, block, strict=True):
+            value, flag = parse(text)
+            if value is None:
                 raise ValueError(
-                    f"{place(index)} has {cells[index]!r}, whose mark could be a decimal or a "
-                    "thousands separator, and no other cell tells: pass decimal='.' or decimal=','."
+                    f"{place(index)} has {text!r}, which is not a number with decimal={mark!r}. "
+                    f"Correct it, leave its column out, or pass na_values=[{text!r}] if it marks "
+                    "a missing value."
                 )
-    values[list(texts)] = [float(text.translate(_GROUPING[mark])) for text in texts.values()]
+            values[index] = value
+            if flag:
+                flags.setdefault(flag, []).append(index)
     if np.isinf(values).any():
-        index = int(np.isinf(values).argmax())
-        raise ValueError(f"{place(index)} has {cells[index]!r}, which is too large: correct it.")
-    codes = [code for word in given if (code := _code(word, mark)) is not None]
-    return np.where(np.isin(values, codes), np.nan, values)
+        raise ValueError(f"{place(int(np.isinf(values).argmax()))} is too large: correct it.")
+    if flags:
+        counts = listed((f"{len(found)} with {flag!r}" for flag, found in flags.items()), 10)
+        first = place(min(found[0] for found in flags.values()))
+        report(f"Values have flags ({counts}), and keep their numbers. {first} is the first.")
+    values[np.isin(values, [x for word in given if (x := _code(word, mark)) is not None])] = np.nan
+    return values.reshape(len(rows), len(columns))
 
 
-def check_missing_codes(
-    values: np.ndarray, series: np.ndarray, place: Callable[[int], str], na_values: NAValues
-) -> None:
-    """Stop at a run of nines, such as -99.99, that lies beyond all other values of its series.
-
-    Once `na_values` lists other marks this only warns, since the nines may be real values.
-    """
-    suspect = np.isin(values, _LIKELY_CODES)
-    if not suspect.any() or (na_values is not None and not _marks(na_values)):
-        return
-    others = pd.Series(np.where(suspect, np.nan, values)).groupby(series)
-    low, high = others.transform("min").to_numpy(), others.transform("max").to_numpy()
-    # A rising series can end on 999 by chance, so a positive code must stand well apart.
-    ordinary = (values >= low) & ((values < 0) | (values <= high + (high - low)))
-    found = np.flatnonzero(suspect & ~ordinary)
-    if len(found):
-        codes = listed((f"{code:.12g}" for code in np.unique(values[found])), len(_LIKELY_CODES))
-        cause = (
-            f"{place(found[0])} has {values[found[0]]:.12g}, which looks like a code for a missing "
-            f"value ({len(found)} such cells)."
-        )
-        if na_values is None:
+def _detected_mark(
+    texts: list[str], words: set[str], separator: str, place: Callable[[int], str]
+) -> str:
+    # Points are decimal unless semicolons suggest a locale in which they are not.
+    if separator not in (";", "\t") and not any("," in text for text in texts):
+        return "."
+    numbers = (text for text in texts if text.casefold() not in words)
+    if mark := decimal_mark(numbers):
+        return mark
+    # Tabs have no locale, but 987 beside 1.234 is how a thousands point looks.
+    whole = [len(text.lstrip("+-")) for text in texts if text.lstrip("+-").isdigit()]
+    grouped = separator == ";" or (separator == "\t" and 0 < max(whole, default=0) <= 3)
+    doubtful = re.compile("[.,]" if grouped else ",")
+    for index, text in enumerate(texts):
+        number = _unflagged(text)[0]
+        if doubtful.search(_plain(number)) and is_number(number) and text.casefold() not in words:
             raise ValueError(
-                f"{cause} Pass na_values=[{codes}] if so, and na_values=[] if they are real values."
+                f"{place(index)} has {text!r}, whose mark could be a decimal or a thousands "
+                "separator, and no other cell tells: pass decimal='.' or decimal=','."
             )
-        warnings.warn(f"{cause} If so, add {codes} to na_values.", stacklevel=4)
+    return "."
+
+
+def _bare_numbers(texts: list[str], mark: str) -> np.ndarray | None:
+    """The values, if every text is a number as a program writes it, or a usual missing mark."""
+    numbers = (
+        texts
+        if USUAL_MISSING.isdisjoint(texts)
+        else ["0" if text in USUAL_MISSING else text for text in texts]
+    )
+    if "".join(numbers).encode().translate(None, f"0123456789eE+-{mark}".encode()):
+        return None
+    try:
+        values = np.array(numbers if mark == "." else [t.replace(",", ".") for t in numbers], float)
+    except ValueError:
+        return None
+    if numbers is not texts:
+        values[[text in USUAL_MISSING for text in texts]] = np.nan
+    return values
+
+
+def _unflagged(cell: str) -> tuple[str, str]:
+    """The cell without the flag after its number or its mark of a missing value, and the flag."""
+    match = _FLAGGED.fullmatch(cell)
+    return (match[1], match[2].strip()) if match else (cell, "")
+
+
+def declares_no_codes(na_values: NAValues) -> bool:
+    """Whether `na_values` is an empty list, which says that every number is a real value."""
+    return na_values is not None and not _marks(na_values)
 
 
 def _marks(na_values: NAValues) -> list[float | str]:

@@ -41,6 +41,7 @@ _FORMS = [
     *["%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%y %m %d"],
     *["%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y", "%Y %b", "%b %y"],
 ]
+_ZEROS = str.maketrans("123456789", "0" * 9)
 # A form that fails on this many cells is not tried on the rest.
 _SCREENED = 50
 
@@ -50,6 +51,12 @@ def looks_like_date(cell: str) -> bool:
     return _DATE_LIKE.fullmatch(cell if cell.isascii() else _plain(cell)) is not None
 
 
+def look_like_dates(cells: Sequence[str]) -> np.ndarray:
+    """`looks_like_date` for many cells, of which few differ by more than their digits."""
+    codes, shapes = pd.factorize(np.array(_shapes(cells), object))
+    return np.array([looks_like_date(shape) for shape in shapes], bool)[codes]
+
+
 def readings(
     cells: Sequence[str], dayfirst: bool | None = None, date_format: str | None = None
 ) -> list[pd.Index]:
@@ -57,16 +64,20 @@ def readings(
 
     Small whole numbers count periods, and stay integers.
     """
-    texts = [cell if cell.isascii() else _plain(cell) for cell in cells]
+    texts = list(cells) if "".join(cells).isascii() else list(map(_plain, cells))
     if date_format:
         return [_by_format(texts, date_format)]
     if all(re.fullmatch(r"\d{1,9}(\.0+)?", text) for text in texts):
         counts = pd.Index([int(float(text)) for text in texts])
         if counts.min() < 1000:
             return [counts]
-    if all(map(_ISO.fullmatch, texts)):
+    if all(map(_ISO.fullmatch, set(_shapes(texts)))):
         return [_by_format(texts, "ISO8601")]
     return _by_any_form(texts, dayfirst)
+
+
+def _shapes(cells: Sequence[str]) -> list[str]:
+    return "\n".join(cells).translate(_ZEROS).split("\n") if len(cells) else []
 
 
 def _plain(cell: str) -> str:

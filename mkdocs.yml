@@ -37,6 +37,7 @@ nav:
   - Guides:
       - reading-data.md
       - fitting.md
+      - real-panels.md
       - selecting.md
       - uncertainty.md
       - dynamics.md

@@ -192,7 +192,8 @@ class Fit:
         sample, names = self.sample, term_names(self.model)
         chosen = list(sample.lag_list) if sample.skipped else sample.lags
         lags = f", lags={chosen}" if chosen else ""
-        terms = "" if names == ["CP"] else f", terms={' + '.join(names)!r}"
+        kinds = " + ".join(name.partition(" (")[0] for name in names)
+        terms = "" if names == ["CP"] else f", terms={kinds!r}"
         sparsity = f", sparsity={self.sparsity}" if self.sparsity else ""
         ridge = f", ridge={self.ridge:g}" if self.ridge else ""
         return (

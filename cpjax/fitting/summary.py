@@ -46,7 +46,12 @@ class Summary(NamedTuple):
 
     def text(self) -> Report:
         """Plain text."""
-        blocks = [[self.title, "=" * len(self.title), *_aligned(self.facts, "<<")]]
+        indent = 2 + max(len(name) for name, _ in self.facts)
+        blocks = [[self.title, "=" * len(self.title)]]
+        for name, value in self.facts:
+            blocks[0] += textwrap.wrap(
+                value, _WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent
+            )
         if self.table:
             blocks.append(_aligned(self.table, ">" * (len(self.table[0]) - 1) + "<"))
         blocks += [textwrap.wrap(note, _WIDTH) for note in self.notes]
@@ -146,9 +151,10 @@ def _outcome(model: Model) -> Facts:
     total = np.sum((Y - options.intercept * mean) ** 2, where=seen)
     explained = f"{1 - np.sum(model.residuals() ** 2) / total:.4f}" if total > 0 else "undefined"
     ending = "converged" if model.status == Status.CONVERGED else "not converged"
+    ending = f", {ending} after {sweeps} sweeps in {options.dtype}" if sweeps else ""
     facts = [
         ("Free parameters", str(model.parameter_count)),
-        ("Loss", f"{model.loss:.6g}, {ending} after {sweeps} sweeps in {options.dtype}"),
+        ("Loss", f"{model.loss:.6g}{ending}"),
         ("R-squared", explained),
     ]
     if sample.lags:

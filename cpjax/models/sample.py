@@ -14,7 +14,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Unpack
 
@@ -29,6 +28,7 @@ from cpjax.labelled.scaling import is_constant
 from cpjax.models import reading
 from cpjax.models.algebra import lag_mode
 from cpjax.models.forms import Data, LikeY
+from cpjax.models.naming import coefficient_modes
 from cpjax.models.reading import SampleOptions
 from cpjax.models.seasons import Calendar, SeasonLike, check_calendar
 from cpjax.models.series import Series
@@ -171,17 +171,7 @@ class Sample:
     @property
     def modes(self) -> tuple[Axis, ...]:
         """The coefficient's modes, under distinct names."""
-        response = _named(self.y.labels.modes, self.response_shape, "response", "")
-        prefix = "lagged_" if self.lags else ""
-        predictor = _named(self.x.labels.modes, self.x.labels.shape or (1,), "predictor", prefix)
-        if len(self.lag_list) > 1:
-            predictor.append(Axis(len(self.lag_list), "lag"))
-        uses = Counter(["component", *(mode.name for mode in response + predictor)])
-        return tuple(
-            mode if uses[mode.name] == 1 else mode.renamed(f"{side}_{mode.name}")
-            for side, modes in (("response", response), ("predictor", predictor))
-            for mode in modes
-        )
+        return coefficient_modes(self.y.labels.modes, self.x.labels.modes, len(self.lag_list))
 
     @property
     def mode_names(self) -> tuple[str, ...]:
@@ -304,12 +294,3 @@ class Sample:
 
     def _wrap(self, values: np.ndarray, time: Axis) -> LikeY:
         return self.y.labels.wrap(np.where(self.y.exists, values, np.nan), time)
-
-
-def _named(modes: tuple[Axis, ...], shape: tuple[int, ...], side: str, prefix: str) -> list[Axis]:
-    modes = modes or tuple(Axis(size) for size in shape)
-    defaults = [side] if len(modes) == 1 else [f"{side}_{i + 1}" for i in range(len(modes))]
-    return [
-        mode.renamed(default if mode.name is None else prefix + mode.name)
-        for mode, default in zip(modes, defaults, strict=True)
-    ]

@@ -112,7 +112,7 @@ def test_a_history_is_placed_by_its_dates(gappy, first):
 def test_skipped_dates_are_missing_rows():
     Y, kept = panel(), np.arange(T) != T - 2
     skipping = built(Y[kept], EXOG[:T], missing="model")
-    holed = built(Y.where(Y.time != Y.time[T - 2]), missing="model")
+    holed = built(Y.where(kept[:, None, None]), missing="model")
     xr.testing.assert_identical(skipping.forecast(2, exog=EXOG), holed.forecast(2, exog=EXOG))
     assert "whole rows: 1" in skipping.summary()
     again = skipping.forecast(2, history=Y[kept][10:], exog=EXOG)

@@ -27,7 +27,16 @@ from cpjax.version import __version__ as __version__
 if TYPE_CHECKING:
     from cpjax import baselines, data, inference, interop, montecarlo, plot
     from cpjax.montecarlo import monte_carlo, study
-    from cpjax.selection import Evaluation, Selection, evaluate, evaluate_tar, select, select_tar
+    from cpjax.selection import (
+        Evaluation,
+        Selection,
+        auto_fit,
+        auto_tar,
+        evaluate,
+        evaluate_tar,
+        select,
+        select_tar,
+    )
 
 _reserve_xla_threads()
 
@@ -47,6 +56,8 @@ __all__ = [
     "StationarityWarning",
     "Status",
     "TARFit",
+    "auto_fit",
+    "auto_tar",
     "average",
     "baselines",
     "core",
@@ -76,6 +87,8 @@ _LAZY_NAMES = {
     "study": "montecarlo",
     "Evaluation": "selection",
     "Selection": "selection",
+    "auto_fit": "selection",
+    "auto_tar": "selection",
     "evaluate": "selection",
     "evaluate_tar": "selection",
     "select": "selection",

@@ -1,7 +1,17 @@
 """Choosing a model, and measuring its forecasts."""
 
+from cpjax.selection.automatic import auto_fit, auto_tar
 from cpjax.selection.results import Selection
 from cpjax.selection.rolling import Evaluation, evaluate, evaluate_tar
 from cpjax.selection.selecting import select, select_tar
 
-__all__ = ["Evaluation", "Selection", "evaluate", "evaluate_tar", "select", "select_tar"]
+__all__ = [
+    "Evaluation",
+    "Selection",
+    "auto_fit",
+    "auto_tar",
+    "evaluate",
+    "evaluate_tar",
+    "select",
+    "select_tar",
+]

@@ -1,0 +1,154 @@
+"""The held-out errors of recipes, and the average of them that errs least."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cpjax.core.terms import Terms
+from cpjax.models.options import Options
+from cpjax.models.sample import Sample
+from cpjax.runtime.threads import in_threads
+from cpjax.selection.automatic.recipes import Layout, Recipe
+from cpjax.selection.automatic.solver import Solver
+
+# Above this many values, one fold tells candidates apart, and more would cost minutes.
+LARGE_PANEL = 2**19
+_FOLDS, _HELD_SHARE, _LARGE_HELD_SHARE = 3, 0.45, 0.25
+# The most errors that are kept for each candidate. Beyond it, evenly spaced series stand for all.
+_KEPT_ERRORS = 2**20
+# A row counts as if its squared error were at most this many times the rows' upper quartile. For
+# one Gaussian series that is two deviations. Otherwise one crisis would choose the model.
+_CRISIS = 3.0
+# A path ends after this many points in a row whose score is this much above its best.
+_PATIENCE, _WORSE = 2, 1.001
+_PICKS = 8
+
+
+class Split(NamedTuple):
+    """Which rows of `y` are fitted, and which are predicted."""
+
+    training: np.ndarray
+    held: np.ndarray
+
+
+class Tried(NamedTuple):
+    """A recipe's errors on the held rows, and its fit to the last fold, in its layout."""
+
+    errors: np.ndarray
+    layout: Layout
+    terms: Terms
+
+
+def forward_splits(data: Sample) -> list[Split]:
+    """Blocks of the last rows, each with all the rows before it."""
+    rows = np.arange(len(data.y.values))
+    is_large = data.y.values.size > LARGE_PANEL
+    filled = rows[~np.isnan(data.y.values).reshape(len(rows), -1).all(axis=1)]
+    held = filled[-max(round(len(filled) * (_LARGE_HELD_SHARE if is_large else _HELD_SHARE)), 1) :]
+    blocks = np.array_split(held, 1 if is_large else min(_FOLDS, len(held)))
+    return [Split(rows < block[0], np.isin(rows, block)) for block in blocks]
+
+
+class Validation:
+    """The recipes tried so far on one sample.
+
+    Args:
+        data: The standardised sample, with no calendar.
+        splits: Its folds.
+        base: The options that are not tuned.
+        report: Called after each recipe.
+    """
+
+    def __init__(
+        self, data: Sample, splits: Sequence[Split], base: Options, report: Callable[[], object]
+    ) -> None:
+        self.data, self.splits, self.base, self._report = data, splits, base, report
+        self.tried: dict[Recipe, Tried] = {}
+        seen = ~np.isnan(data.y.values).reshape(len(data.y.values), -1) & data.varies.ravel()
+        rows = sum(split.held.sum() for split in splits)
+        self._series = slice(None, None, math.ceil(rows * seen.shape[1] / _KEPT_ERRORS))
+        scored = [seen[split.held] & _well_seen(seen[split.training]) for split in splits]
+        self._scored = np.concatenate(scored)[:, self._series]
+        self._weights = np.ones(rows)
+        self._solvers: list[Solver] = []
+
+    def use(self, recipes: Iterable[Recipe]) -> None:
+        """Turn to the program that holds these recipes."""
+        layout = Layout.around(recipes, self.data)
+        self._solvers = [Solver(self.data, layout, s.training, self.base) for s in self.splits]
+
+    def walk(self, path: Iterable[Recipe], sweeps: int) -> Recipe:
+        """The best recipe of a path. Each starts from the one before, until they grow worse."""
+        fits: list[Terms] = []
+        walked: list[Recipe] = []
+        for recipe in path:
+            starts = fits or [solver.blank(recipe) for solver in self._solvers]
+            fits = self._try(recipe, starts, sweeps)
+            walked.append(recipe)
+            scores = [self.score(each) for each in walked]
+            if min(scores[-_PATIENCE:]) > _WORSE * min(scores):
+                break
+        return self.best(walked)
+
+    def best(self, recipes: Iterable[Recipe]) -> Recipe:
+        """That of the least score, and the first of any that tie."""
+        return min(recipes, key=self.score)
+
+    def score(self, *recipes: Recipe) -> float:
+        """The mean squared error of the recipes' mean forecast, in standard units."""
+        errors = np.mean([self.tried[recipe].errors for recipe in recipes], axis=0)
+        count = max(self._weights @ self._scored.sum(axis=1), np.finfo(float).tiny)
+        score = float(self._weights @ np.square(errors, dtype=float).sum(axis=1) / count)
+        return score if math.isfinite(score) else math.inf
+
+    def discount_crises(self, recipe: Recipe) -> None:
+        """From here on, give less weight to the rows that `recipe` misses by far."""
+        counts = self._scored.sum(axis=1)
+        squares = np.square(self.tried[recipe].errors, dtype=float).sum(axis=1) / np.maximum(
+            counts, 1
+        )
+        if counts.any() and (limit := _CRISIS * np.quantile(squares[counts > 0], 0.75)) > 0:
+            self._weights = limit / np.maximum(squares, limit)
+
+    def blend(self, recipes: Iterable[Recipe]) -> Counter[Recipe]:
+        """Recipes picked one at a time, with repeats, each to lower their mean's error most."""
+        pool = [recipe for recipe in recipes if self.score(recipe) < math.inf]
+        errors = np.stack([self.tried[recipe].errors for recipe in pool], axis=1)
+        gram = sum(
+            w * (e := row.astype(float)) @ e.T for w, row in zip(self._weights, errors, strict=True)
+        )
+        picks: list[int] = []
+        for _ in range(_PICKS):
+            picks.append(int(np.argmin(np.diag(gram) + 2 * gram[picks].sum(axis=0))))
+        return Counter(pool[pick] for pick in picks)
+
+    def _try(self, recipe: Recipe, starts: list[Terms], sweeps: int) -> list[Terms]:
+        def solve(fold: int) -> tuple[Terms, np.ndarray]:
+            state = self._solvers[fold].solve(recipe, starts[fold], sweeps)
+            held = state.residuals[self.splits[fold].held]
+            return state.terms, held.reshape(len(held), -1)[:, self._series]
+
+        # The first call compiles, which side by side every thread would do for itself.
+        folds = range(len(self.splits))
+        found = (
+            [solve(0)]
+            if not any(t.layout == self._solvers[0].layout for t in self.tried.values())
+            else []
+        )
+        fits, held = zip(*found, *in_threads(solve, folds[len(found) :]), strict=True)
+        with np.errstate(over="ignore"):
+            errors = np.where(self._scored, np.concatenate(held), 0).astype(np.float32)
+        self.tried[recipe] = Tried(errors, self._solvers[-1].layout, fits[-1])
+        self._report()
+        return list(fits)
+
+
+def _well_seen(seen: np.ndarray) -> np.ndarray:
+    """The series with at least half the usual number of values. Others' errors are mostly luck."""
+    counts = seen.sum(axis=0)
+    return counts >= (np.median(counts[counts > 0]) / 2 if counts.any() else 1)

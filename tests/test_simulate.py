@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from cpjax import core, simulate
+from cpjax.core import terms
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
@@ -103,3 +104,61 @@ def test_an_explosive_sample_is_refused():
     coef = simulate.tar_coefficient(KEY, (3, 4), 2)
     with pytest.raises(ValueError, match="stationary"):
         simulate.tar(KEY, coef._replace(weights=100 * coef.weights), 49)
+
+
+@pytest.fixture(scope="module")
+def model():
+    with jax.enable_x64(True):
+        return simulate.tar_terms(
+            KEY, (2, 3), 2, lags=[1, 3], mode_lags=1, regressors=2, radius=0.7
+        )
+
+
+def lag_matrices(model):
+    units = np.eye(6).reshape(6, 2, 3)
+    return [np.asarray(model.at_lag(index).apply(units)).reshape(6, 6).T for index in range(2)]
+
+
+def test_all_terms_together_have_the_radius_asked_for(model):
+    first, third = lag_matrices(model)
+    matrix = np.vstack([np.hstack([first, 0 * first, third]), np.eye(12, 18)])
+    assert np.abs(np.linalg.eigvals(matrix)).max() == pytest.approx(0.7)
+
+
+def test_least_squares_recovers_the_terms_of_a_long_sample(model):
+    columns = np.column_stack([np.ones(20_000), np.arange(20_000) % 2])
+    Y = np.reshape(simulate.tar(KEY, model, 20_000, lags=(1, 3), columns=columns), (-1, 6))
+    found = np.linalg.lstsq(np.hstack([Y[2:-1], Y[:-3], columns[3:]]), Y[3:], rcond=None)[0]
+    assert_allclose(found[:12].T, np.hstack(lag_matrices(model)), atol=0.03)
+    assert_allclose(found[12:], model.regressors.coef.reshape(2, 6), atol=0.08)
+
+
+def test_a_regression_adds_its_direct_term_and_its_regressors():
+    S, drift = np.arange(6.0).reshape(2, 3), np.array([[1.0, -1.0]])
+    model = terms.Terms(None, terms.Regressors(drift), direct=terms.Direct(S))
+    X, Y = simulate.regression(KEY, model, np.zeros(3), 9, noise_cov=0.0, columns=np.ones((9, 1)))
+    assert_allclose(Y, X @ S.T + drift)
+
+
+def test_gaps_and_wild_rows_come_in_the_share_asked_for():
+    assert np.isnan(simulate.with_gaps(KEY, np.zeros((200, 50)), 0.2)).mean() == pytest.approx(
+        0.2, abs=0.02
+    )
+    Y, wild = simulate.with_wild_rows(KEY, np.zeros((200, 50)), 0.02, 7.0)
+    assert wild.sum() == 4
+    assert not Y[~wild].any()
+    assert Y[wild].std() == pytest.approx(7, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "columns is None"),
+        ({"columns": np.ones((9, 2))}, r"pass shape \(10, 2\)"),
+        ({"lags": (1, 2, 3)}, "acts on 2"),
+        ({"lags": (3, 1)}, "rising order"),
+    ],
+)
+def test_terms_need_their_lags_and_columns(model, options, message):
+    with pytest.raises(ValueError, match=message):
+        simulate.tar(KEY, model, 10, **options)

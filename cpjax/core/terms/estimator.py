@@ -1,7 +1,7 @@
 """The joint fit of all terms, weights and gaps, start included, as one pure function."""
 
 import functools
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from cpjax.core.arrays import choose
 from cpjax.core.cp import CP, canonical
+from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import full_precision
 from cpjax.core.solver import Status
 from cpjax.core.terms import sweeps
@@ -116,7 +117,9 @@ def _fit(
     automatic: bool,
     max_sweeps: int,
 ) -> JointEstimate:
-    data, penalties = _without_derivative((data, penalties))
+    data, penalties = refuse_derivative(
+        (data, penalties), "fit_terms has no derivative: differentiate core.fit, or Terms.predict."
+    )
     problem = prepare(data, spec)
     if start is None:
         start = random_terms(key, problem, rank)
@@ -228,16 +231,4 @@ def _finish(problem: Problem, state: State, data: Data, penalties: Penalties) ->
         history=state.history,
         sweeps=state.sweeps,
         status=jnp.where(finite, status, Status.NOT_FINITE),
-    )
-
-
-@jax.custom_jvp
-def _without_derivative(inputs: tuple[Data, Penalties]) -> tuple[Data, Penalties]:
-    return inputs
-
-
-@_without_derivative.defjvp
-def _refuse(primals: object, tangents: object) -> NoReturn:
-    raise NotImplementedError(
-        "fit_terms has no derivative: differentiate core.fit, or the predictions of its Terms."
     )

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jax import Array
-
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
-from cpjax.core.terms.records import Direct, ModeLags, OwnLags, Regressors, flatten, total
+from cpjax.core.terms.records import Direct, ModeLags, OwnLags, Regressors, Values, flatten, total
 
 
 class Terms(NamedTuple):
@@ -31,10 +29,10 @@ class Terms(NamedTuple):
     own: OwnLags | None = None
     modes: ModeLags | None = None
     direct: Direct | None = None
-    active: Array | None = None
+    active: Values | None = None
 
     @full_precision
-    def apply(self, X: Array) -> Array:
+    def apply(self, X: Values) -> Values:
         """The operator at each row of `X`, from `(n, q...)` to `(n, p...)`.
 
         An autoregression with several lags has them in the last mode of `X`.
@@ -48,25 +46,19 @@ class Terms(NamedTuple):
         return self._masked(total(parts) if parts else self._nothing(X))
 
     @full_precision
-    def apply_lags(self, past: Sequence[Array]) -> Array:
+    def apply_lags(self, past: Sequence[Values]) -> Values:
         """`apply` for an autoregression, from one `(n, p...)` array per lag."""
-        parts = self._on_lags(past)
-        if self.cp is not None:
-            shape = past[0].shape
-            order = len(shape) - 1
-            V = khatri_rao(self.cp.factors[order : 2 * order])
-            series = [flatten(rows) @ V for rows in past]
-            if len(past) > 1:
-                series = [f * self.cp.factors[-1][lag][None] for lag, f in enumerate(series)]
-            A = khatri_rao([self.cp.weights[None], *self.cp.factors[:order]])
-            parts.append((total(series) @ A.T).reshape(shape))
-        if self.direct is not None:
-            lags = [self.direct.at_lag(lag) for lag in range(len(past))]
-            parts += [term.predict(rows) for term, rows in zip(lags, past, strict=True)]
-        return self._masked(total(parts) if parts else 0 * past[0])
+        series = [] if self.cp is None else [_unlagged_series(self.cp, rows) for rows in past]
+        return self._summed(past, series)
 
     @full_precision
-    def adjoint(self, E: Array) -> Array:
+    def apply_series(self, Y: Values, lags: Sequence[int]) -> Values:
+        """`apply_lags` at `lagged_values(Y, lags)`, with one pass over `Y` for the CP term."""
+        series = [] if self.cp is None else lagged_values(_unlagged_series(self.cp, Y), lags)
+        return self._summed(lagged_values(Y, lags), series)
+
+    @full_precision
+    def adjoint(self, E: Values) -> Values:
         """The transpose of `apply`, from `(n, p...)` to `(n, q...)`.
 
         With own lags or mode terms at several lags, take it one lag at a time, through `at_lag`.
@@ -95,7 +87,7 @@ class Terms(NamedTuple):
         direct = None if self.direct is None else self.direct.at_lag(index)
         return Terms(cp, None, own, modes, direct, self.active)
 
-    def predict(self, X: Array, columns: Array | None = None) -> Array:
+    def predict(self, X: Values, columns: Values | None = None) -> Values:
         """The whole model at each row of `X` and of the regressors' `columns`."""
         if self.regressors is None:
             return self.apply(X)
@@ -103,7 +95,7 @@ class Terms(NamedTuple):
             raise ValueError("These terms have regressors: pass their columns, shape (n, k).")
         return self.apply(X) + self.regressors.predict(columns)
 
-    def parameters(self) -> Array | int:
+    def parameters(self) -> Values | int:
         """The number of free parameters, before any shrinkage."""
         others = (self.regressors, self.own, self.modes, self.direct)
         counts = [term.parameters() for term in others if term is not None]
@@ -118,16 +110,22 @@ class Terms(NamedTuple):
                 counts.append(-mixable * (mixable - 1))
         return total(counts) if counts else 0
 
+    def _summed(self, past: Sequence[Values], series: Sequence[Values]) -> Values:
+        parts = self._on_lags(past) + ([] if self.cp is None else [_from_series(self.cp, series)])
+        if self.direct is not None:
+            parts += [self.direct.at_lag(lag).predict(rows) for lag, rows in enumerate(past)]
+        return self._masked(total(parts) if parts else 0 * past[0])
+
     def _order(self) -> int:
         return len(self.modes.matrices) if self.modes else self.own.coef.ndim - 1 if self.own else 0
 
-    def _on_lags(self, past: Sequence[Array]) -> list[Array]:
+    def _on_lags(self, past: Sequence[Values]) -> list[Values]:
         return [term.predict(past) for term in (self.own, self.modes) if term is not None]
 
-    def _masked(self, rows: Array) -> Array:
+    def _masked(self, rows: Values) -> Values:
         return rows if self.active is None else rows * self.active.astype(rows.dtype)[None]
 
-    def _nothing(self, X: Array) -> Array:
+    def _nothing(self, X: Values) -> Values:
         shape = X.shape[1:] if self.regressors is None else self.regressors.coef.shape[1:]
         zeros = 0 * flatten(X)[:, 0]
         for dim in shape:
@@ -135,12 +133,25 @@ class Terms(NamedTuple):
         return zeros
 
 
-def lagged_values(Y: Array, lags: Sequence[int]) -> tuple[Array, ...]:
+def lagged_values(Y: Values, lags: Sequence[int]) -> tuple[Values, ...]:
     """`Y_(t-l)` for each of `lags`, at the `T - max(lags)` rows that have them all."""
     return tuple(Y[max(lags) - lag : len(Y) - lag] for lag in lags)
 
 
-def _cp_product(coef: CP, rows: Array, *, transpose: bool) -> Array:
+def _unlagged_series(coef: CP, rows: Values) -> Values:
+    order = rows.ndim - 1
+    return flatten(rows) @ khatri_rao(coef.factors[order : 2 * order])
+
+
+def _from_series(coef: CP, series: Sequence[Values]) -> Values:
+    order = len(coef.factors) // 2
+    if len(series) > 1:
+        series = [f * coef.factors[-1][lag][None] for lag, f in enumerate(series)]
+    A = khatri_rao([coef.weights[None], *coef.factors[:order]])
+    return (total(series) @ A.T).reshape((len(series[0]), *coef.shape[:order]))
+
+
+def _cp_product(coef: CP, rows: Values, *, transpose: bool) -> Values:
     split = rows.ndim - 1 if transpose else len(coef.factors) - (rows.ndim - 1)
     response, predictor = coef.factors[:split], coef.factors[split:]
     A, V = khatri_rao([coef.weights[None], *response]), khatri_rao(predictor)

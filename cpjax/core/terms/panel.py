@@ -25,7 +25,7 @@ class Panel(NamedTuple):
         x_centre: What was subtracted from the predictors.
         level: The mean of each series of the centred `Y`.
         spread: Its variance.
-        bounds: Its least and its greatest value.
+        bounds: The limits of what may fill its gaps: its range, and as much again on each side.
         exists: Whether it is seen in a row that has weight.
         active: Whether there is anything in it for more than the intercept to explain.
     """
@@ -73,7 +73,7 @@ def survey(data: Data, spec: Spec) -> Panel:
     spread = _summarise((Y - level[None]) ** 2, counted, weights, spec.gaps)[0]
     active = (low != 0) | (high != 0)
     ridge = jnp.broadcast_to(jnp.asarray(ridge, dtype), columns.shape[1:])
-    facts = centre, x_centre, level, spread, (low, high), exists, active
+    facts = centre, x_centre, level, spread, (2 * low - high, 2 * high - low), exists, active
     return Panel(Y, X, columns, ridge, weights, trust, *facts)
 
 

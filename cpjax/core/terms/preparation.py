@@ -109,7 +109,7 @@ def _without_wild(panel: Panel, trust: Array, spec: Spec) -> Array:
 def _refill(problem: Problem, terms: Terms, regressors: Regressors, E: Array) -> Array:
     """The series with forecasts in its gaps and its wild rows.
 
-    They are kept within the range of the data, lest an unstable estimate explode in a long gap.
+    They are kept near the range of the data, lest an unstable estimate explode in a long gap.
     """
     spec, panel = problem.spec, problem.panel
     shocks = None

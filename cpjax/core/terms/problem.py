@@ -138,7 +138,7 @@ class Problem:
         """The operator at each row of `predictors`, for every series, be it active or not."""
         terms = terms._replace(active=None, regressors=Regressors(self.target[:1]))
         if self.spec.lags:
-            return terms.apply_lags(lagged_values(predictors, self.spec.lags))
+            return terms.apply_series(predictors, self.spec.lags)
         return terms.apply(predictors)
 
     def evaluate(self, terms: Terms) -> tuple[Regressors, Array]:

@@ -5,11 +5,12 @@ They use array methods alone, so they serve JAX arrays in the core and NumPy's i
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
-
-from jax import Array
+from typing import Any, NamedTuple, TypeAlias
 
 from cpjax.core.precision import full_precision
+
+Values: TypeAlias = Any
+"""An array of JAX or of NumPy."""
 
 
 class Regressors(NamedTuple):
@@ -19,16 +20,16 @@ class Regressors(NamedTuple):
         coef: Shape `(k, p...)`.
     """
 
-    coef: Array
+    coef: Values
 
     @full_precision
-    def predict(self, columns: Array) -> Array:
+    def predict(self, columns: Values) -> Values:
         """The term at each row of `columns`, shape `(n, k)`."""
         shape = self.coef.shape[1:]
         flat = columns @ self.coef.reshape(len(self.coef), math.prod(shape))
         return flat.reshape((len(columns), *shape))
 
-    def parameters(self) -> Array:
+    def parameters(self) -> Values:
         """The number of coefficients in use."""
         return (self.coef != 0).sum()
 
@@ -40,13 +41,13 @@ class OwnLags(NamedTuple):
         coef: Shape `(L, p...)`, in the order of the model's lags.
     """
 
-    coef: Array
+    coef: Values
 
-    def predict(self, past: Sequence[Array]) -> Array:
+    def predict(self, past: Sequence[Values]) -> Values:
         """The term, from one `(n, p...)` array per lag."""
         return total([self.coef[lag][None] * values for lag, values in enumerate(past)])
 
-    def parameters(self) -> Array:
+    def parameters(self) -> Values:
         """The number of coefficients in use, before any shrinkage."""
         return (self.coef != 0).sum()
 
@@ -60,10 +61,10 @@ class ModeLags(NamedTuple):
             series' effect on itself belongs to `OwnLags`.
     """
 
-    matrices: tuple[Array, ...]
+    matrices: tuple[Values, ...]
 
     @full_precision
-    def predict(self, past: Sequence[Array]) -> Array:
+    def predict(self, past: Sequence[Values]) -> Values:
         """The term, from one `(n, p...)` array per lag."""
         return total(
             [
@@ -77,7 +78,7 @@ class ModeLags(NamedTuple):
         """The term whose every matrix is transposed."""
         return ModeLags(tuple(matrices.swapaxes(1, 2) for matrices in self.matrices))
 
-    def parameters(self) -> Array:
+    def parameters(self) -> Values:
         """The number of coefficients in use, before any shrinkage."""
         return total([(matrices != 0).sum() for matrices in self.matrices])
 
@@ -89,17 +90,17 @@ class Direct(NamedTuple):
         coef: Shape `(p..., q...)`.
     """
 
-    coef: Array
+    coef: Values
 
     @full_precision
-    def predict(self, X: Array) -> Array:
+    def predict(self, X: Values) -> Values:
         """The term at each row of `X`, shape `(n, q...)`."""
         flat = flatten(X)
         fitted = flat @ self.coef.reshape(-1, flat.shape[1]).T
         return fitted.reshape((len(X), *self.coef.shape[: 1 - X.ndim]))
 
     @full_precision
-    def adjoint(self, E: Array) -> Array:
+    def adjoint(self, E: Values) -> Values:
         """The transpose of `predict`, at each row of `E`, shape `(n, p...)`."""
         flat = flatten(E)
         pulled = flat @ self.coef.reshape(flat.shape[1], -1)
@@ -109,23 +110,23 @@ class Direct(NamedTuple):
         """The term of an autoregression on one of its lags. An odd order has a lag mode."""
         return Direct(self.coef[..., index]) if self.coef.ndim % 2 else self
 
-    def parameters(self) -> Array:
+    def parameters(self) -> Values:
         """The number of non-zero coefficients."""
         return (self.coef != 0).sum()
 
 
-def mode_product(rows: Array, matrix: Array, mode: int) -> Array:
+def mode_product(rows: Values, matrix: Values, mode: int) -> Values:
     """Multiply one mode of each row of `rows`, shape `(n, p...)`, by `matrix`."""
     moved = rows.swapaxes(mode + 1, -1)
     product = moved.reshape(-1, moved.shape[-1]) @ matrix.T
     return product.reshape((*moved.shape[:-1], len(matrix))).swapaxes(mode + 1, -1)
 
 
-def flatten(rows: Array) -> Array:
+def flatten(rows: Values) -> Values:
     """Each row as a vector."""
     return rows.reshape(len(rows), math.prod(rows.shape[1:]))
 
 
-def total(parts: Sequence[Array]) -> Array:
+def total(parts: Sequence[Values]) -> Values:
     """The sum of one array or more."""
     return sum(parts[1:], parts[0])

@@ -24,7 +24,7 @@ def _draw_terms(rng, shape=SHAPE, lags=LAGS, rank=RANK):
     )
 
 
-def _matrices(model, shape=SHAPE, count=len(LAGS)):
+def _matrices(model, shape=SHAPE, count=2):
     """The dense `(lags, p_y, p_y)` operator, built from the definitions."""
     size = int(np.prod(shape))
     dense = np.zeros((count, size, size))

@@ -1,0 +1,86 @@
+"""The checks that all simulators share."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from cpjax.checks import integer
+from cpjax.core.cp import CP
+from cpjax.core.terms import Terms
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_LEAST_COUNTS = {"rank": 1, "lags": 1, "T": 1, "burn_in": 0, "mode_lags": 0, "regressors": 0}
+_RANGES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "ar": (lambda ar: abs(ar) < 1, "values in (-1, 1)"),
+    "df": (lambda df: (df > 2) & (df < np.inf), "a finite number above 2, or None"),
+    "radius": (lambda radius: (radius >= 0) & (radius < np.inf), "a finite number, 0 or more"),
+    "share": (lambda share: (share >= 0) & (share <= 1), "a number from 0 to 1"),
+    "size": (lambda size: (size >= 0) & (size < np.inf), "a finite number, 0 or more"),
+    "sparsity": (lambda level: level >= 1, "levels of 1 or more, or None"),
+}
+
+
+def checked(simulator: Callable[P, R]) -> Callable[P, R]:
+    """Check a simulator's arguments, by name, and its result, before `jit` hides their values."""
+    signature = inspect.signature(simulator)
+
+    @functools.wraps(simulator)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        bound = signature.bind(*args, **kwargs)
+        bound.arguments = {name: _check(name, value) for name, value in bound.arguments.items()}
+        found = simulator(*bound.args, **bound.kwargs)
+        if "coef" in bound.arguments and not all(np.isfinite(x).all() for x in _concrete(found)):
+            raise ValueError(
+                "The sample is not finite: pass a finite coef, which for a TAR is stationary, and "
+                "a positive definite noise_cov."
+            )
+        return found
+
+    return call
+
+
+def _check(name: str, value: Any) -> object:
+    if name == "key" and isinstance(value, int | np.integer):
+        raise ValueError(f"key is {value}: pass jax.random.key({value}).")
+    if name == "coef" and not isinstance(value, CP | Terms):
+        raise ValueError(
+            f"coef is a {type(value).__name__}: pass a cpjax.CP, such as fit.coef, or Terms."
+        )
+    if name == "shape":
+        if not np.iterable(value):
+            raise ValueError(f"shape is {value!r}: pass a tuple of sizes.")
+        return tuple(integer(size, "An entry of shape") for size in value)
+    if name == "lags" and (value is None or isinstance(value, list | tuple | range)):
+        return value if value is None else _lag_list(value)
+    if name in _LEAST_COUNTS:
+        if isinstance(value, jax.core.Tracer):
+            raise ValueError(f"{name} is traced, but it sets a shape: make it static.")
+        return integer(value, name, _LEAST_COUNTS[name])
+    if name in _RANGES:
+        allowed, cure = _RANGES[name]
+        if isinstance(value, Mapping | str) or not all(allowed(x).all() for x in _concrete(value)):
+            raise ValueError(f"{name} is {value!r}: pass {cure}.")
+    return value
+
+
+def _lag_list(given: Sequence[int]) -> tuple[int, ...]:
+    lags = tuple(integer(lag, "An entry of lags") for lag in given)
+    if not lags or list(lags) != sorted(set(lags)):
+        raise ValueError(f"lags is {given!r}: pass distinct lags in rising order, such as (1, 12).")
+    return lags
+
+
+def listed(lags: int | Sequence[int]) -> tuple[int, ...]:
+    """The lags themselves. A number stands for all lags up to it."""
+    return tuple(range(1, lags + 1)) if isinstance(lags, int) else tuple(lags)
+
+
+def _concrete(tree: object) -> list[np.ndarray]:
+    leaves = jax.tree.leaves(tree)
+    return [np.asarray(leaf) for leaf in leaves if not isinstance(leaf, jax.core.Tracer)]

@@ -1,0 +1,169 @@
+"""The paper's two data-generating processes, for its model or for a sum of terms."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from cpjax.core import linalg
+from cpjax.core.arrays import draw
+from cpjax.core.covariance import NoiseCov, color
+from cpjax.core.cp import CP, khatri_rao
+from cpjax.core.precision import float_dtype, full_precision
+from cpjax.core.tar import run_factors, tar_parts
+from cpjax.core.terms import Terms, propagate
+from cpjax.simulate.arguments import checked, listed
+
+
+@checked
+@functools.partial(jax.jit, static_argnames="T")
+def regression(
+    key: Array,
+    coef: CP | Terms,
+    ar: Array,
+    T: int,
+    *,
+    noise_cov: NoiseCov = None,
+    df: float | None = None,
+    columns: Array | None = None,
+) -> tuple[Array, Array]:
+    """DGP 1: `Y_t = <B, X_t> + E_t`, with independent stationary AR(1) entries in `X_t`.
+
+    Args:
+        key: A PRNG key.
+        coef: The coefficient `B`, or `Terms`, which may add regressors and a direct term.
+        ar: The AR(1) coefficient of each predictor, in (-1, 1) and shaped like `X_t`.
+        T: The number of rows.
+        noise_cov: The covariance of `E_t`: a variance, an array of variances, a tuple of one
+            matrix per mode, or a full matrix. The identity by default.
+        df: Degrees of freedom, above 2, for Student t noise of that covariance. Gaussian by
+            default.
+        columns: The `(T, k)` columns of the regressors, if `coef` has any.
+
+    Returns:
+        `X` of shape `(T, q...)` and `Y` of shape `(T, p...)`.
+    """
+    terms = Terms(coef) if isinstance(coef, CP) else coef
+    if terms.own is not None or terms.modes is not None:
+        raise ValueError("coef has own lags or mode terms: simulate an autoregression with tar.")
+    slope = _slope(terms)
+    if slope is None:
+        raise ValueError("coef has no term on the predictors: pass a CP term or a direct one.")
+    if ar.ndim == 0 or slope.shape[-ar.ndim :] != ar.shape:
+        raise ValueError(
+            f"ar has shape {ar.shape}, but coef has {slope.shape}: pass one AR coefficient per "
+            "predictor, shaped like the last modes of coef."
+        )
+    predictor_key, noise_key = jax.random.split(key)
+    ar = ar.astype(jax.tree.leaves(slope)[0].dtype)
+    shocks = _white_noise(predictor_key, (T + 1, *ar.shape), ar.dtype, None)
+    stationary = shocks[0] / jnp.sqrt(1 - ar**2)
+    _, X = jax.lax.scan(lambda x, shock: (ar * x + shock,) * 2, stationary, shocks[1:])
+    signal = terms.apply(X)
+    signal += _drift(terms, columns, signal)
+    return X, signal + color(noise_cov, _white_noise(noise_key, signal.shape, ar.dtype, df))
+
+
+@checked
+@functools.partial(jax.jit, static_argnames=("T", "burn_in", "lags"))
+@full_precision
+def tar(
+    key: Array,
+    coef: CP | Terms,
+    T: int,
+    *,
+    noise_cov: NoiseCov = None,
+    df: float | None = None,
+    burn_in: int = 500,
+    lags: int | Sequence[int] | None = None,
+    columns: Array | None = None,
+) -> Array:
+    """DGP 2: `T` rows of `Y_t = sum_l <B_l, Y_(t-l)> + E_t`, shape `(T, p...)`.
+
+    `noise_cov` and `df` are as in `regression`. The past reaches the sample only through the
+    `R` factor series, so the `burn_in` periods run on those alone, with Gaussian shocks of the
+    right covariance. Raise `burn_in` for a spectral radius above 0.99.
+
+    `coef` may be `Terms`, from `tar_terms` or a fit, with the `(T, k)` `columns` of any regressors.
+    The burn-in then runs on all series, with the regressors held at their first row. `lags` lists
+    the lags that `coef` acts on, if they are not 1, 2 and so on.
+    """
+    if isinstance(coef, Terms) or lags is not None or columns is not None:
+        terms = Terms(coef) if isinstance(coef, CP) else coef
+        return _all_series(key, terms, T, noise_cov, df, burn_in, lags, columns)
+    response, predictor, lag_weights = tar_parts(coef)
+    shape, dtype = coef.shape[: len(predictor)], lag_weights.dtype
+    past_key, noise_key = jax.random.split(key)
+    V = khatri_rao(predictor)
+    colored = color(noise_cov, V.T.reshape(-1, *shape), transpose=True).reshape(coef.rank, -1)
+    root = linalg.qr_r(colored.T)
+    past = _white_noise(past_key, (burn_in, len(root)), dtype, None) @ root
+    recent, _ = run_factors(coef, jnp.zeros_like(lag_weights), past)
+    noise = color(noise_cov, _white_noise(noise_key, (T, *shape), dtype, df))
+    _, signal = run_factors(coef, recent, noise.reshape(T, -1) @ V)
+    return noise + (signal @ khatri_rao(response).T).reshape(noise.shape)
+
+
+def _all_series(
+    key: Array,
+    terms: Terms,
+    T: int,
+    noise_cov: NoiseCov,
+    df: float | None,
+    burn_in: int,
+    lags: int | Sequence[int] | None,
+    columns: Array | None,
+) -> Array:
+    shape, least, most = _layout(terms)
+    lags = listed(least if lags is None else lags)
+    if not least <= len(lags) <= most:
+        raise ValueError(f"lags is {lags}, but coef acts on {least}: pass that many.")
+    dtype = float_dtype(terms._replace(active=None))
+    noise = color(noise_cov, _white_noise(key, (burn_in + T, *shape), dtype, df))
+    drift = _drift(terms, columns, noise[burn_in:])
+    shocks = noise + jnp.pad(drift, [(burn_in, 0)] + [(0, 0)] * len(shape), mode="edge")
+    return propagate(terms, lags, jnp.zeros((max(lags), *shape), dtype), shocks)[burn_in:]
+
+
+def _layout(terms: Terms) -> tuple[tuple[int, ...], int, float]:
+    """The shape of the series, and the least and the most lags that the terms can be read with."""
+    if terms.own is not None:
+        return terms.own.coef.shape[1:], len(terms.own.coef), len(terms.own.coef)
+    slope = _slope(terms)
+    if slope is not None:
+        modes = slope.shape
+        count = modes[-1] if len(modes) % 2 else 1
+        return modes[: len(modes) // 2], count, count
+    if terms.modes is None:
+        raise ValueError("coef has no term on the past: pass one with a CP term or own lags.")
+    matrices = terms.modes.matrices
+    return tuple(matrix.shape[-1] for matrix in matrices), len(matrices[0]), float("inf")
+
+
+def _slope(terms: Terms) -> CP | Array | None:
+    """A term that has all the modes of the response and of the predictor."""
+    return terms.direct.coef if terms.cp is None and terms.direct else terms.cp
+
+
+def _drift(terms: Terms, columns: Array | None, like: Array) -> Array:
+    """What the regressors add to each row."""
+    if terms.regressors is None:
+        if columns is not None:
+            raise ValueError("columns is given, but coef has no regressors: leave it out.")
+        return jnp.zeros_like(like)
+    needed = (len(like), len(terms.regressors.coef))
+    if columns is None or columns.shape != needed:
+        found = "is None" if columns is None else f"has shape {columns.shape}"
+        raise ValueError(f"columns {found}, but coef has regressors: pass shape {needed}.")
+    return terms.regressors.predict(columns.astype(like.dtype))
+
+
+def _white_noise(key: Array, shape: tuple[int, ...], dtype: DTypeLike, df: float | None) -> Array:
+    if df is None:
+        return draw(jax.random.normal, key, shape).astype(dtype)
+    return (draw(functools.partial(jax.random.t, df=df), key, shape) * jnp.sqrt(1 - 2 / df)).astype(
+        dtype
+    )

@@ -5,7 +5,15 @@ CP fit does. `pure` holds the same estimators as JAX functions, for use inside a
 """
 
 from cpjax.baselines import pure
-from cpjax.baselines.estimators import AR, Lasso, LowRank, Mean, Ridge, Tucker
+from cpjax.baselines.autoregressions import (
+    AR,
+    FactorAR,
+    Kronecker,
+    PooledAR,
+    RidgeAR,
+    SeasonalNaive,
+)
+from cpjax.baselines.estimators import Lasso, LowRank, Mean, Ridge, Tucker
 from cpjax.baselines.results import BaselineFit
 from cpjax.baselines.tuning import Baseline
 
@@ -13,10 +21,15 @@ __all__ = [
     "AR",
     "Baseline",
     "BaselineFit",
+    "FactorAR",
+    "Kronecker",
     "Lasso",
     "LowRank",
     "Mean",
+    "PooledAR",
     "Ridge",
+    "RidgeAR",
+    "SeasonalNaive",
     "Tucker",
     "pure",
 ]

@@ -1,9 +1,9 @@
-"""The baselines, each as its hyperparameters, their default grids and a path of fits."""
+"""The baselines for any predictors, each as its hyperparameters and a path of fits."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import jax
@@ -11,14 +11,12 @@ import numpy as np
 
 from cpjax import core
 from cpjax.baselines import pure
-from cpjax.baselines.pure.coefficients import Estimate, flatten
+from cpjax.baselines.grids import Count, Penalty, centred, ridge_grid, values_of
+from cpjax.baselines.pure.coefficients import Estimate
 from cpjax.baselines.pure.least_squares import low_rank_path
 from cpjax.baselines.pure.proximal import refine_on_working_sets
 from cpjax.baselines.tuning import Baseline, Parameters, Task
 from cpjax.checks import flag, integer, non_negative
-
-Penalty = float | Sequence[float] | None
-Count = int | Sequence[int] | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,28 +31,6 @@ class Mean(Baseline):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class AR(Baseline):
-    """A least-squares autoregression of each series on its own past. Use `fit_tar`.
-
-    Attributes:
-        order: How many of the `lags` to use, the same for all series.
-    """
-
-    order: Count = None
-
-    def _candidates(self, X: np.ndarray, Y: np.ndarray) -> list[Parameters]:
-        lags = X.shape[-1] if X.ndim > Y.ndim else 1
-        orders = _values(self.order, "order", integer, range(1, lags + 1))
-        if max(orders) > lags:
-            raise ValueError(f"order is {self.order} and lags is {lags}: pass more lags.")
-        return [{"order": order} for order in orders]
-
-    def _path(self, task: Task, candidates: list[Parameters]) -> Iterator[Estimate]:
-        for chosen in candidates:
-            yield pure.ar(*task[:2], **chosen, intercept=self.intercept, rows=task.rows)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
 class Ridge(Baseline):
     """Ridge regression on vectorised data.
 
@@ -65,7 +41,7 @@ class Ridge(Baseline):
     ridge: Penalty = None
 
     def _candidates(self, X: np.ndarray, Y: np.ndarray) -> list[Parameters]:
-        return [{"ridge": ridge} for ridge in _ridges(self.ridge, X, self.intercept, 4)]
+        return [{"ridge": ridge} for ridge in ridge_grid(self.ridge, X, self.intercept, 4)]
 
     def _path(self, task: Task, candidates: list[Parameters]) -> Iterator[Estimate]:
         pairs = [(None, chosen["ridge"]) for chosen in candidates]
@@ -86,8 +62,8 @@ class LowRank(Baseline):
 
     def _candidates(self, X: np.ndarray, Y: np.ndarray) -> list[Parameters]:
         most = min(len(X), X[0].size, Y[0].size)
-        ranks = _values(self.rank, "rank", integer, np.geomspace(1, most, 16).round().astype(int))
-        ridges = _ridges(self.ridge, X, self.intercept, 3)
+        ranks = values_of(self.rank, "rank", integer, np.geomspace(1, most, 16).round().astype(int))
+        ridges = ridge_grid(self.ridge, X, self.intercept, 3)
         return [{"rank": rank, "ridge": ridge} for ridge in ridges for rank in ranks]
 
     def _path(self, task: Task, candidates: list[Parameters]) -> Iterator[Estimate]:
@@ -113,9 +89,9 @@ class Lasso(Baseline):
     max_steps: int = 10_000
 
     def _candidates(self, X: np.ndarray, Y: np.ndarray) -> list[Parameters]:
-        cross = _centred(X, self.intercept).T @ _centred(Y, self.intercept) / len(X)
+        cross = centred(X, self.intercept).T @ centred(Y, self.intercept) / len(X)
         grid = (np.abs(cross).max() or 1.0) * np.logspace(0, -6, 37)
-        penalties = _values(self.penalty, "penalty", non_negative, grid)
+        penalties = values_of(self.penalty, "penalty", non_negative, grid)
         if penalties[0] == 0:
             raise ValueError("penalty has a 0: pass values above it, or use Ridge(ridge=0).")
         return [{"penalty": penalty} for penalty in reversed(penalties)]
@@ -178,7 +154,7 @@ class Tucker(Baseline):
             raise ValueError(f"ranks is {given!r}: pass a tuple with one rank for each mode.")
         tuples = given if all(map(np.iterable, given)) else [given]
         ranks = {tuple(integer(rank, "An entry of ranks") for rank in one) for one in tuples}
-        ridges = _ridges(self.ridge, X, self.intercept, 1.5)
+        ridges = ridge_grid(self.ridge, X, self.intercept, 1.5)
         pairs = itertools.product(sorted(ranks, key=math.prod), ridges)
         return [{"ranks": one, "ridge": ridge} for one, ridge in pairs]
 
@@ -193,25 +169,3 @@ class Tucker(Baseline):
                 start = core.fit(key, task.X, task.Y, max(chosen["ranks"]), **shared).coef
                 found.append(pure.tucker(**problem, init=start, tol=tol, max_steps=steps))
             yield min(found, key=lambda estimate: np.nan_to_num(float(estimate.loss), nan=np.inf))
-
-
-def _values(given: Any, name: str, check: Callable[[Any, str], Any], default: Any) -> list[Any]:
-    """The distinct candidates for one hyperparameter, in rising order."""
-    given = default if given is None else given
-    values = sorted({check(value, name) for value in (given if np.iterable(given) else [given])})
-    if not values:
-        raise ValueError(f"{name} is empty: pass a value, candidates, or None to search.")
-    return values
-
-
-def _ridges(given: Penalty, X: np.ndarray, intercept: bool, per_decade: float) -> list[float]:
-    """From a penalty that flattens the strongest direction to one that spares the typical one."""
-    squares = np.linalg.svd(_centred(X, intercept), compute_uv=False) ** 2
-    squares = squares[squares > 1e-24 * squares[0]] if squares[0] else np.ones(1)
-    low, high = np.median(squares) / 1000, 100 * squares[0]
-    grid = np.geomspace(low, high, 1 + round(per_decade * math.log10(high / low)))
-    return _values(given, "ridge", non_negative, grid)[::-1]
-
-
-def _centred(data: np.ndarray, intercept: bool) -> np.ndarray:
-    return flatten(data - data.mean(axis=0) if intercept else data)

@@ -1,18 +1,23 @@
 """What all baselines share: checked input, and hyperparameters chosen in time order."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from cpjax.baselines.pure.coefficients import Estimate, flatten
+from cpjax.baselines.adjustment import Adjustment
+from cpjax.baselines.pure.coefficients import Estimate, Values, flatten
 from cpjax.baselines.results import BaselineFit
 from cpjax.checks import ConvergenceWarning, flag, integer, warn
 from cpjax.labelled.times import check_order
+from cpjax.models.forms import Data
 from cpjax.models.sample import Sample
+from cpjax.models.seasons import SeasonLike
+from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.scopes import platform
 
 Parameters = dict[str, Any]
 
@@ -22,9 +27,9 @@ _VALIDATION_SHARE = 0.3
 class Task(NamedTuple):
     """One fit: a design, the rows to use, and whether it only serves to score a candidate."""
 
-    X: Any
-    Y: Any
-    rows: Any
+    X: Values
+    Y: Values
+    rows: Values
     trial: bool
 
 
@@ -35,25 +40,31 @@ class Baseline:
     A hyperparameter is one value, a list of candidates, or `None` for a grid scaled to the data.
     To choose, the last 30% of the rows are cut into `folds` blocks, and each is predicted by a
     fit to all rows before it. The least mean of `|Y_t - prediction_t|_F` wins, and is refitted.
+    Each fit learns its scaling and its means from its own rows. NaN marks a gap, which takes its
+    series' mean and is never scored.
 
     Attributes:
         intercept: Whether to fit one.
-        standardize: Whether to give each series mean 0 and variance 1 first. The scaling is
-            learned once from all rows, so the validation blocks share it.
+        standardize: Whether to give each series mean 0 and variance 1 first.
         folds: The number of validation blocks.
+        season: Periods, as in `cpjax.fit`. Each series' seasonal means are taken out before the
+            fit, and added to its predictions.
     """
 
     intercept: bool = True
     standardize: bool = False
     folds: int = 3
+    season: SeasonLike = None
 
-    def fit(self, X: Any, Y: Any) -> BaselineFit:
+    def fit(self, X: Data, Y: Data) -> BaselineFit:
         """Fit a regression. `X` and `Y` are as in `cpjax.fit`."""
-        return self._fit(Sample.regression(X, Y, standardize=self.standardize))
+        sample = Sample.regression(X, Y, standardize=self.standardize, missing="model")
+        return self._fit(sample.with_calendar(self.season))
 
-    def fit_tar(self, Y: Any, *, lags: int = 1) -> BaselineFit:
-        """Fit an autoregression. `Y` is as in `cpjax.fit_tar`."""
-        return self._fit(Sample.autoregression(Y, lags, standardize=self.standardize))
+    def fit_tar(self, Y: Data, *, lags: int | Sequence[int] = 1) -> BaselineFit:
+        """Fit an autoregression. `Y` and `lags` are as in `cpjax.fit_tar`."""
+        sample = Sample.autoregression(Y, lags, standardize=self.standardize, missing="model")
+        return self._fit(sample.with_calendar(self.season))
 
     def _candidates(self, X: np.ndarray, Y: np.ndarray) -> list[Parameters]:
         """The hyperparameters to try, the simplest model first."""
@@ -69,12 +80,14 @@ class Baseline:
 
     def _fit(self, sample: Sample) -> BaselineFit:
         flag(self.intercept, "intercept")
-        X, Y = sample.design()
+        refuse_if_forked()
+        adjustment = Adjustment.learn(sample, sample.time.size)
+        X, Y = adjustment.design()
         name, candidates = type(self).__name__, self._candidates(X, Y)
         if len(candidates) > 1:
             check_order(sample.time, "Y")
-        with jax.enable_x64(jax.default_backend() != "tpu"):
-            errors = self._validate(X, Y, candidates) if len(candidates) > 1 else []
+        with jax.enable_x64(platform() != "tpu"):
+            errors = self._validate(sample, candidates) if len(candidates) > 1 else []
             best = candidates[int(np.argmin(errors)) if errors else 0]
             found = _on_host(next(self._path(Task(X, Y, np.ones(len(X), bool), False), [best])))
         if not np.isfinite(found.loss):
@@ -86,10 +99,10 @@ class Baseline:
                 "or the penalty, or pass standardize=True.",
             )
         scores = pd.DataFrame(candidates[: len(errors)]).assign(error=errors)
-        return BaselineFit(name, sample, found, best, scores)
+        return BaselineFit(name, adjustment, found, best, scores)
 
-    def _validate(self, X: np.ndarray, Y: np.ndarray, candidates: list[Parameters]) -> list[float]:
-        T, folds = len(X), integer(self.folds, "folds")
+    def _validate(self, sample: Sample, candidates: list[Parameters]) -> list[float]:
+        T, folds = sample.time.size, integer(self.folds, "folds")
         block = max(1, round(_VALIDATION_SHARE * T / folds))
         if T - folds * block < 2:
             raise ValueError(
@@ -97,12 +110,19 @@ class Baseline:
                 "or one value for each hyperparameter."
             )
         cuts = range(T - folds * block, T, block)
-        paths = [self._path(Task(X, Y, np.arange(T) < cut, True), candidates) for cut in cuts]
+        blocks = [slice(cut, cut + block) for cut in cuts]
+        adjustments = [Adjustment.learn(sample, cut) for cut in cuts]
+        tasks = [
+            Task(*adjustment.design(), np.arange(T) < cut, True)
+            for adjustment, cut in zip(adjustments, cuts, strict=True)
+        ]
         errors: list[float] = []
-        for estimates in zip(*paths, strict=True):
+        for estimates in zip(*(self._path(task, candidates) for task in tasks), strict=True):
             misses = [
-                Y[cut : cut + block] - _on_host(found).predict(X[cut : cut + block])
-                for cut, found in zip(cuts, estimates, strict=True)
+                adjustment.errors(task.Y[rows] - _on_host(found).predict(task.X[rows]), rows)
+                for adjustment, task, rows, found in zip(
+                    adjustments, tasks, blocks, estimates, strict=True
+                )
             ]
             error = np.linalg.norm(flatten(np.concatenate(misses)), axis=1).mean()
             errors.append(float(error) if np.isfinite(error) else np.inf)

@@ -35,17 +35,22 @@ def pooled_ar(
     X: Array,
     Y: Array,
     shrinkage: ArrayLike,
+    order: ArrayLike | None = None,
     *,
     intercept: ArrayLike = True,
     rows: Array | None = None,
 ) -> Estimate:
     """Minimise the summed squared error plus `shrinkage * sum_i |phi_i - pooled|^2`.
 
-    Each series `i` has the slopes `phi_i` on its own lags, and `pooled` is free.
+    Each series `i` has the slopes `phi_i` on its own first `order` lags, or on all that `X`
+    holds, and `pooled` is free.
     """
     check_lagged(X, Y)
     data = centre(X, Y, intercept, rows)
-    slopes, penalty = _pool(*_moments(_by_series(data.X, Y), flatten(data.Y)), shrinkage)
+    past = _by_series(data.X, Y)
+    if order is not None:
+        past = jnp.where(jnp.arange(past.shape[2])[None, None] < order, past, 0)
+    slopes, penalty = _pool(*_moments(past, flatten(data.Y)), shrinkage)
     coef = SeriesCoef(slopes.reshape(*Y.shape[1:], -1))
     return data.estimate(coef, data.squared_error(coef) + penalty)
 

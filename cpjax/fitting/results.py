@@ -9,7 +9,7 @@ from cpjax.archive import FilePath
 from cpjax.core import CP, Status
 from cpjax.fitting import storage
 from cpjax.fitting.summary import summarize, term_names
-from cpjax.inference import Bootstrap, Parameters, Whiteness
+from cpjax.inference import Bootstrap, Likelihood, Parameters, Whiteness
 from cpjax.labelled.labels import Labels, counted
 from cpjax.labelled.lazy import pd, xr
 from cpjax.models import algebra, components, effects, origin
@@ -165,19 +165,57 @@ class Fit:
             self, mode_a, mode_b, component, level=level, robust=robust
         )
 
-    def bootstrap(self, draws: int = 200, *, method: str = "residual", seed: int = 0) -> Bootstrap:
+    def term_errors(self) -> dict[str, xr.DataArray]:
+        """The standard errors of `terms`, under the same names. See `inference.term_errors`."""
+        return inference.term_errors(self)
+
+    def likelihood(self, noise: str | None = None) -> Likelihood:
+        """The Gaussian log-likelihood with its `.aic` and `.bic`. See `inference.likelihood`."""
+        return inference.likelihood(self, noise)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The Gaussian log-likelihood, under the form of noise that was fitted."""
+        return self.likelihood().value
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Lower is better, among fits to the same rows."""
+        return self.likelihood().aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. Lower is better, among fits to the same rows."""
+        return self.likelihood().bic
+
+    def bootstrap(
+        self,
+        draws: int = 200,
+        *,
+        method: str = "residual",
+        seed: int = 0,
+        vectorize: bool | None = None,
+    ) -> Bootstrap:
         """Refits to resampled data. See `inference.bootstrap`."""
-        return inference.bootstrap(self, draws, method=method, seed=seed)
+        return inference.bootstrap(self, draws, method=method, seed=seed, vectorize=vectorize)
 
     def noise_covariance(self, form: str = "diagonal") -> np.ndarray | tuple[np.ndarray, ...]:
         """An estimate of the noise's covariance. See `inference.noise_covariance`."""
         return inference.noise_covariance(self, form)
 
     def whiteness_test(
-        self, lags: int = 3, *, draws: int = 199, method: str = "permutation", seed: int = 0
+        self,
+        lags: int = 3,
+        *,
+        draws: int = 199,
+        method: str = "permutation",
+        seed: int = 0,
+        vectorize: bool | None = None,
     ) -> Whiteness:
         """A test for autocorrelated noise. See `inference.whiteness_test`."""
-        return inference.whiteness_test(self, lags, draws=draws, method=method, seed=seed)
+        return inference.whiteness_test(
+            self, lags, draws=draws, method=method, seed=seed, vectorize=vectorize
+        )
 
     def summary(self) -> str:
         """A report of the model, its fit, its weights with their errors, and any warnings."""

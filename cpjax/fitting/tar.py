@@ -8,7 +8,8 @@ import numpy as np
 
 from cpjax import inference
 from cpjax.fitting.results import Fit
-from cpjax.inference.impulses import Shock
+from cpjax.inference.granger import Cause, Granger
+from cpjax.inference.shocks import Shock
 from cpjax.labelled.lazy import xr
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Model
@@ -39,7 +40,12 @@ class TARFit(Fit):
         return self.model.operator.spectral_radius
 
     def forecast(
-        self, steps: int = 1, *, history: Data | None = None, exog: Data | None = None
+        self,
+        steps: int = 1,
+        *,
+        history: Data | None = None,
+        exog: Data | None = None,
+        given: Data | None = None,
     ) -> LikeY:
         """Forecast each of the next `steps` periods.
 
@@ -49,10 +55,14 @@ class TARFit(Fit):
                 With a season or a trend it needs dates, or must begin with the training rows.
             exog: The exogenous series in those periods, if the model has any. If it has dates,
                 it may cover other periods too.
+            given: Rows for some of those periods, with NaN where unknown. The known cells move
+                the others through the noise's covariance: see `inference.conditional_forecast`.
 
         Returns:
             `steps` rows in the form of the training `Y`, at the times that follow it.
         """
+        if given is not None:
+            return inference.conditional_forecast(self, steps, given, history=history, exog=exog)
         origin = forecast_origin(self.model, steps, history, exog)
         return origin.wrap(origin.levels(origin.centre))
 
@@ -62,10 +72,14 @@ class TARFit(Fit):
         level: float = 0.95,
         *,
         history: Data | None = None,
-        noise: str = "full",
+        exog: Data | None = None,
+        given: Data | None = None,
+        noise: str | None = None,
     ) -> tuple[LikeY, LikeY]:
         """The lower and the upper limits of `forecast`. See `inference.forecast_interval`."""
-        return inference.forecast_interval(self, steps, level, history=history, noise=noise)
+        return inference.forecast_interval(
+            self, steps, level, history=history, exog=exog, given=given, noise=noise
+        )
 
     def forecast_covariance(self, steps: int = 1, *, noise: str = "full") -> np.ndarray:
         """The forecast errors' dense covariances. See `inference.forecast_covariance`."""
@@ -78,16 +92,28 @@ class TARFit(Fit):
         *,
         seed: int = 0,
         history: Data | None = None,
-        noise: str = "full",
+        exog: Data | None = None,
+        given: Data | None = None,
+        noise: str | None = None,
     ) -> xr.DataArray:
         """Possible futures. See `inference.simulate_paths`."""
-        return inference.simulate_paths(self, steps, paths, seed=seed, history=history, noise=noise)
+        return inference.simulate_paths(
+            self, steps, paths, seed=seed, history=history, exog=exog, given=given, noise=noise
+        )
 
     def impulse_response(
-        self, shock: Shock, steps: int = 10, *, generalized: bool = False, noise: str = "full"
+        self,
+        shock: Shock,
+        steps: int = 10,
+        *,
+        generalized: bool = False,
+        noise: str = "full",
+        cumulative: bool = False,
     ) -> xr.DataArray:
         """The response to a shock in a cell or a pattern. See `inference.impulse_response`."""
-        return inference.impulse_response(self, shock, steps, generalized=generalized, noise=noise)
+        return inference.impulse_response(
+            self, shock, steps, generalized=generalized, noise=noise, cumulative=cumulative
+        )
 
     def variance_decomposition(
         self,
@@ -102,6 +128,10 @@ class TARFit(Fit):
         return inference.variance_decomposition(
             self, by, steps, keep=keep, noise=noise, normalize=normalize
         )
+
+    def granger_test(self, cause: Cause) -> Granger:
+        """Whether some labels of a mode help to predict the rest. See `inference.granger_test`."""
+        return inference.granger_test(self, cause)
 
 
 def result(model: Model) -> Fit:

@@ -1,12 +1,20 @@
 """Uncertainty and dynamics of a fitted model. Each function is also a method of the fit."""
 
+from cpjax.inference.criteria import Likelihood, likelihood
 from cpjax.inference.errors import (
     Parameters,
     confidence_intervals,
     interaction_interval,
     standard_errors,
+    term_errors,
 )
-from cpjax.inference.forecasts import forecast_covariance, forecast_interval, simulate_paths
+from cpjax.inference.forecasts import (
+    conditional_forecast,
+    forecast_covariance,
+    forecast_interval,
+    simulate_paths,
+)
+from cpjax.inference.granger import Granger, granger_test
 from cpjax.inference.impulses import impulse_response, variance_decomposition
 from cpjax.inference.noise import noise_covariance
 from cpjax.inference.resampling import Bootstrap, bootstrap
@@ -14,17 +22,23 @@ from cpjax.inference.whiteness import Whiteness, whiteness_test
 
 __all__ = [
     "Bootstrap",
+    "Granger",
+    "Likelihood",
     "Parameters",
     "Whiteness",
     "bootstrap",
+    "conditional_forecast",
     "confidence_intervals",
     "forecast_covariance",
     "forecast_interval",
+    "granger_test",
     "impulse_response",
     "interaction_interval",
+    "likelihood",
     "noise_covariance",
     "simulate_paths",
     "standard_errors",
+    "term_errors",
     "variance_decomposition",
     "whiteness_test",
 ]

@@ -2,18 +2,26 @@
 
 from contextlib import AbstractContextManager
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import numpy as np
 
-from cpjax.checks import DegeneracyWarning, IdentificationWarning, StationarityWarning, non_negative
+from cpjax.checks import (
+    DegeneracyWarning,
+    IdentificationWarning,
+    StationarityWarning,
+    non_negative,
+    warn,
+)
 from cpjax.models.model import Model
+from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.scopes import platform
 
 
-def double_precision() -> AbstractContextManager[Any]:
+def double_precision() -> AbstractContextManager[object]:
     """Float64 wherever the device has it, whatever the fit was computed in."""
-    return jax.enable_x64(jax.default_backend() != "tpu")
+    refuse_if_forked()
+    return jax.enable_x64(platform() != "tpu")
 
 
 def tail(level: float) -> float:
@@ -28,7 +36,7 @@ def critical_value(level: float) -> float:
     return -NormalDist().inv_cdf(tail(level))
 
 
-def choice(value: Any, name: str, allowed: tuple[str, ...]) -> None:
+def choice(value: object, name: str, allowed: tuple[str, ...]) -> None:
     """Refuse anything but one of these strings."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} is {value!r}: pass one of {list(allowed)}.")
@@ -39,16 +47,35 @@ def require_sound(model: Model) -> None:
     _refuse(model, IdentificationWarning, StationarityWarning)
 
 
+def require_identified(model: Model) -> None:
+    """Refuse a fit that can match its noise exactly."""
+    _refuse(model, IdentificationWarning)
+
+
+def warn_if_explosive(model: Model) -> None:
+    """Results at a finite horizon exist for any radius, but mean less from 1 on."""
+    if any(problem.category is StationarityWarning for problem in model.problems):
+        warn(
+            StationarityWarning,
+            f"The spectral radius is {model.operator.spectral_radius:.3g}, so shocks never die "
+            "out, and the estimate's error grows with the horizon. Trust short horizons only, or "
+            "fit with difference=1.",
+        )
+
+
 def require_dynamics(model: Model) -> None:
-    """Refuse anything but a sound autoregression."""
-    require_sound(model)
+    """Refuse anything but an identified autoregression, and warn if it is not stationary."""
+    require_identified(model)
     if not model.sample.lags:
         raise ValueError("fit is a regression, which has no dynamics: pass the result of fit_tar.")
+    warn_if_explosive(model)
 
 
 def require_components(model: Model) -> None:
     """Refuse a fit whose weights and loadings are plainly not identified."""
     require_sound(model)
+    if model.terms.cp is None:
+        raise ValueError("The fit has rank 0, and so no weights or loadings: call term_errors().")
     weights = model.coef.weights
     if np.any(dead := weights <= weights.max() * np.finfo(weights.dtype).eps ** 0.75):
         raise ValueError(

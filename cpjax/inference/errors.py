@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,24 @@ from cpjax.checks import flag
 from cpjax.core import CP, sandwich
 from cpjax.core.cp import gram, normalize
 from cpjax.core.precision import full_precision
-from cpjax.inference.checks import critical_value, double_precision, require_components
+from cpjax.core.sparsity import Sparsity
+from cpjax.inference.checks import (
+    critical_value,
+    double_precision,
+    require_components,
+    require_sound,
+)
+from cpjax.inference.influence import influence, root_sum_of_squares, shared_count, term_changes
 from cpjax.labelled.lazy import xr
 from cpjax.models.components import interaction, interaction_indices, label_factors
+from cpjax.models.effects import labelled_terms
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Fitted, Model, model_of
 
 CHEAP_COORDINATES = 1000
+# Beyond the paper's model, each shared coefficient costs some passes over the data. These many
+# cells in all take about a second, and correlated noise takes ten times as many passes.
+_CHEAP_CELLS, _CORRELATED_PASSES = 2e7, 10
 
 
 class Parameters(NamedTuple):
@@ -42,11 +53,13 @@ def standard_errors(fit: Fitted | Model, *, robust: bool = False) -> Parameters:
 
     The noise may be correlated across series in any way, but not over time. The errors take the
     rank as given. A sparse fit's take its support as given too, and are 0 outside it. A ridge
-    fit's describe its spread around its own shrunken mean, and leave the bias out.
+    fit's describe its spread around its own shrunken mean, and leave the bias out. They allow
+    for the estimation of the other terms, and for the weights of rows and series.
 
     Args:
         fit: A fitted model, with up to 6,000 weights and loadings.
         robust: Whether to allow the noise's covariance to change over time (White's estimator).
+            It always may in a fit with other terms, gaps or weights.
 
     Raises:
         ValueError: If the fit is not identified, or not stationary.
@@ -98,16 +111,37 @@ def interaction_interval(
         + 2 * np.outer(left, right) * cov[rows, columns]
     )
     estimate, error = interaction(model, a, b, component), np.sqrt(np.maximum(variance, 0))
-    return interval_table(
-        estimate, error, estimate - width * error, estimate + width * error, level
-    )
+    centre = estimate.to_numpy()
+    return interval_table(estimate, error, centre - width * error, centre + width * error, level)
+
+
+def term_errors(fit: Fitted | Model) -> dict[str, xr.DataArray]:
+    """The standard errors of the terms beside the CP term, under the names of `fit.terms`.
+
+    They are White's, and allow for the estimation of all terms. Those of a penalised term describe
+    its spread around its shrunken mean, and the direct term's take its support as given.
+
+    Raises:
+        ValueError: If the fit is not identified, or not stationary.
+    """
+    model = model_of(fit)
+    require_sound(model)
+    return root_sum_of_squares(model, term_changes(model)) if labelled_terms(model) else {}
+
+
+def is_cheap(model: Model) -> bool:
+    """Whether standard errors are quick enough to compute unasked."""
+    count = shared_count(model)
+    cells = count * model.sample.time.size * model.sample.varies.size
+    cells *= _CORRELATED_PASSES if model.options.noise == "modewise" else 1
+    return count <= CHEAP_COORDINATES and (model.is_plain or cells <= _CHEAP_CELLS)
 
 
 def weight_errors(model: Model) -> tuple[np.ndarray | None, str]:
     """For a summary: the weights' standard errors, and what they assume or why there are none."""
     try:
         require_components(model)
-        if sandwich.coordinates(model.coef) > CHEAP_COORDINATES:
+        if not is_cheap(model):
             cure = "standard_errors()" if _fits_in_memory(model) else "bootstrap()"
             return None, f"No standard errors here, as the model is large: call {cure}."
         errors = _deviations(component_covariances(model, False))[:, 0]
@@ -127,7 +161,7 @@ def parameters(model: Model, values: CP) -> Parameters:
 
 
 def interval_table(
-    estimate: xr.DataArray, error: Any, lower: Any, upper: Any, level: float
+    estimate: xr.DataArray, error: np.ndarray, lower: np.ndarray, upper: np.ndarray, level: float
 ) -> xr.Dataset:
     """An estimate and its uncertainty, all with the estimate's labels."""
     columns = {"standard_error": error, "lower": lower, "upper": upper}
@@ -139,6 +173,9 @@ def interval_table(
 def component_covariances(model: Model, robust: bool) -> np.ndarray:
     """For each component, the covariance of its weight and its loadings, in that order."""
     require_components(model)
+    robust = flag(robust, "robust")
+    if not model.is_plain:
+        return _from_influence(model)
     if not _fits_in_memory(model):
         raise ValueError(
             f"The fit has {sandwich.coordinates(model.coef)} weights and loadings, above the limit "
@@ -158,7 +195,7 @@ def component_covariances(model: Model, robust: bool) -> np.ndarray:
             float(len(X) - intercept),
             model.options.sparsity,
             model.options.ridge,
-            flag(robust, "robust"),
+            robust,
         )
         blocks, informative, distinct = jax.device_get(found)
     if not informative:
@@ -174,10 +211,23 @@ def component_covariances(model: Model, robust: bool) -> np.ndarray:
     return blocks
 
 
+def _from_influence(model: Model) -> np.ndarray:
+    found, weights = influence(model), model.coef.weights
+    if not found.distinct:
+        raise ValueError(
+            "The fit is not identified: a change in one component can be undone by the other "
+            "components or terms. Lower the rank, drop constant or duplicate predictors, or pass "
+            "a ridge above 0."
+        )
+    changes = np.array(found.shared.cp).swapaxes(0, 1)
+    changes[:, :, 1:] /= weights[:, None, None]
+    return changes.swapaxes(1, 2) @ changes
+
+
 @functools.partial(jax.jit, static_argnames="robust")
 @full_precision
 def _covariances(
-    coef: CP, X: Array, residuals: Array, rows: Array, levels: Any, ridge: Array, robust: bool
+    coef: CP, X: Array, residuals: Array, rows: Array, levels: Sparsity, ridge: Array, robust: bool
 ) -> tuple[Array, Array, Array]:
     order, rank = residuals.ndim - 1, coef.rank
     coef = coef._replace(factors=tuple(normalize(factor)[0] for factor in coef.factors))
@@ -205,7 +255,7 @@ def _covariances(
 
 
 def _fits_in_memory(model: Model) -> bool:
-    return sandwich.coordinates(model.coef) <= sandwich.MAX_COORDINATES
+    return shared_count(model) <= sandwich.MAX_COORDINATES
 
 
 def _deviations(covariances: np.ndarray) -> np.ndarray:

@@ -1,18 +1,19 @@
-"""The uncertainty of an autoregression's forecasts, given its coefficient."""
+"""The uncertainty of an autoregression's forecasts, and forecasts given some future cells."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from cpjax.checks import integer
 from cpjax.inference.checks import critical_value, require_dynamics
-from cpjax.inference.dynamics import error_variances, signal_covariances
-from cpjax.inference.noise import estimate_noise, flat
+from cpjax.inference.dynamics import unit_responses
+from cpjax.inference.noise import estimate_noise
+from cpjax.inference.outlook import Outlook
 from cpjax.labelled.labels import Axis, counted, data_array
 from cpjax.labelled.lazy import xr
+from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Fitted, Model, model_of
+from cpjax.models.origin import forecast_origin
 from cpjax.models.sample import Sample
 
 
@@ -21,47 +22,91 @@ def forecast_interval(
     steps: int = 1,
     level: float = 0.95,
     *,
-    history: Any = None,
-    noise: str = "full",
-) -> tuple[Any, Any]:
+    history: Data | None = None,
+    exog: Data | None = None,
+    given: Data | None = None,
+    noise: str | None = None,
+) -> tuple[LikeY, LikeY]:
     """Normal intervals for each series in each of the next `steps` periods.
 
-    They count future noise. `Bootstrap.forecast_interval` counts the estimate's error too.
+    They count future noise, and the error of filling gaps in the history.
+    `Bootstrap.forecast_interval` counts the estimate's error too. A fit to logs or differences
+    gets intervals for the levels.
 
     Args:
         fit: A fitted autoregression.
         steps: The horizon.
         level: The probability of each interval.
         history: A series to continue, as in `forecast`.
-        noise: A form of `noise_covariance`. Only the variances of the series and of the `R`
-            factors count here, so `"full"` serves even with more series than rows.
+        exog: The exogenous series in those periods, as in `forecast`.
+        given: Cells of those periods that are known, as in `conditional_forecast`.
+        noise: A form of `noise_covariance`. Without `given` the default is `"full"`, which is not
+            inverted here, and so serves even with more series than rows.
 
     Returns:
         The lower and the upper limits, each in the form of `fit.forecast(steps)`.
 
     Raises:
-        ValueError: If the fit is not identified, or not stationary.
+        ValueError: If the fit is not identified.
+
+    Warns:
+        StationarityWarning: If its spectral radius is 1 or more.
     """
     model = model_of(fit)
     require_dynamics(model)
-    width, (centre, time) = critical_value(level), point_forecast(model, steps, history)
-    margin = width * np.sqrt(error_variances(model.operator, estimate_noise(model, noise), steps))
-    responses = model.sample.responses
-    return responses(centre - margin, time), responses(centre + margin, time)
+    width, origin = critical_value(level), forecast_origin(model, steps, history, exog)
+    outlook = Outlook(origin, given, noise)
+    margin = width * np.sqrt(outlook.variances)
+    return origin.wrap(outlook.mean - margin), origin.wrap(outlook.mean + margin)
+
+
+def conditional_forecast(
+    fit: Fitted | Model,
+    steps: int,
+    given: Data,
+    *,
+    history: Data | None = None,
+    exog: Data | None = None,
+    noise: str | None = None,
+) -> LikeY:
+    """The expected rows, given some of their cells: a nowcast, or a scenario.
+
+    The given cells reveal shocks, which move the other series at once through the noise's
+    covariance, and later through the lags. A cell also informs the periods before it.
+
+    Args:
+        fit: A fitted autoregression.
+        steps: The horizon.
+        given: Rows like those of `Y` for some of these periods, with NaN where unknown. Undated
+            rows are the first ones.
+        history: A series to continue, as in `forecast`.
+        exog: The exogenous series in those periods, as in `forecast`.
+        noise: A form of `noise_covariance`. The default is `"modewise"` if the fit used it, or if
+            there are under four rows for each series given in one period, and else `"full"`.
+
+    Returns:
+        Rows in the form of `fit.forecast(steps)`, which equal `given` where that is known.
+    """
+    model = model_of(fit)
+    require_dynamics(model)
+    origin = forecast_origin(model, steps, history, exog)
+    return origin.wrap(Outlook(origin, given, noise).mean)
 
 
 def forecast_covariance(fit: Fitted | Model, steps: int = 1, *, noise: str = "full") -> np.ndarray:
-    """The dense covariances of the forecast errors, `(steps, p_y, p_y)`, in the units of `Y`.
+    """The dense covariances of the forecast errors, `(steps, p_y, p_y)`, after a complete history.
 
-    Series are in row-major order, and `noise` is a form of `noise_covariance`.
+    They are those of `Y` in its own units, or of its logarithm if the fit took logs. Series are in
+    row-major order, and `noise` is a form of `noise_covariance`.
     """
     model = model_of(fit)
     require_dynamics(model)
-    operator, estimate = model.operator, estimate_noise(model, noise)
-    added = signal_covariances(operator, estimate, integer(steps, "steps"))
-    one_step = flat(estimate.times(np.eye(len(operator.A)).reshape(-1, *operator.shape)))
-    scale = np.ravel(model.sample.y.scaling.scale)
-    return (one_step + operator.A @ added @ operator.A.T) * np.outer(scale, scale)
+    operator, sample, steps = model.operator, model.sample, integer(steps, "steps")
+    added = np.zeros((steps, len(operator.A), len(operator.A)))
+    for piece in unit_responses(operator, estimate_noise(model, noise), steps, sample.transform):
+        responses = (piece * sample.y.scaling.scale).reshape(steps, -1, len(operator.A))
+        added += responses.swapaxes(1, 2) @ responses
+    return np.cumsum(added, axis=0, out=added)
 
 
 def simulate_paths(
@@ -70,8 +115,10 @@ def simulate_paths(
     paths: int = 100,
     *,
     seed: int = 0,
-    history: Any = None,
-    noise: str = "full",
+    history: Data | None = None,
+    exog: Data | None = None,
+    given: Data | None = None,
+    noise: str | None = None,
 ) -> xr.DataArray:
     """Possible futures, with Gaussian noise, for the intervals of sums, ratios or maxima.
 
@@ -81,26 +128,20 @@ def simulate_paths(
         paths: How many to draw.
         seed: The same seed gives the same paths.
         history: A series to continue, as in `forecast`.
-        noise: A form of `noise_covariance`.
+        exog: The exogenous series in those periods, as in `forecast`.
+        given: Cells through which every path passes, as in `conditional_forecast`.
+        noise: A form of `noise_covariance`, with the default of `forecast_interval`.
 
     Returns:
         An array over `path`, time and the modes, in the units of `Y`.
     """
     model = model_of(fit)
     require_dynamics(model)
-    (centre, time), sample = point_forecast(model, steps, history), model.sample
+    origin, sample = forecast_origin(model, steps, history, exog), model.sample
     rng, paths = np.random.default_rng(integer(seed, "seed", 0)), integer(paths, "paths")
-    shocks = estimate_noise(model, noise).draw(rng, paths * steps).reshape(paths, *centre.shape)
-    values = centre + model.operator.spread(shocks.swapaxes(0, 1)).swapaxes(0, 1)
-    time = time.renamed(time.name or sample.y.labels.time.name or "time")
-    return labelled(sample, sample.y.scaling.undo(values), counted("path", paths), time)
-
-
-def point_forecast(model: Model, steps: int, history: Any) -> tuple[np.ndarray, Axis]:
-    """The forecasts in model units, and their times."""
-    recent, time = model.sample.origin(steps, history)
-    drift = np.broadcast_to(model.intercept, (time.size, *recent.shape[1:]))
-    return model.operator.continued(recent, drift), time
+    values = origin.unlogged(Outlook(origin, given, noise).paths(rng, paths)).swapaxes(0, 1)
+    time = origin.time.renamed(origin.time.name or sample.y.labels.time.name or "time")
+    return labelled(sample, values, counted("path", paths), time)
 
 
 def labelled(sample: Sample, values: np.ndarray, *leading: Axis) -> xr.DataArray:

@@ -1,94 +1,28 @@
-"""Estimates of the noise's covariance, held in forms of which none has side `p_y`."""
+"""Estimates of the noise's covariance."""
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpjax.checks import ConvergenceWarning, warn
-from cpjax.inference.checks import choice, require_sound
+from cpjax.inference.checks import choice, require_identified
+from cpjax.inference.covariances import Diagonal, Full, Modewise, Noise, flat
+from cpjax.inference.residuals import Residuals
 from cpjax.models.model import Fitted, Model, model_of
 
+FORMS = ("diagonal", "modewise", "full")
 _MAX_FLIPS = 200
 
 
-class Diagonal(NamedTuple):
-    """Uncorrelated series."""
-
-    variances: np.ndarray
-
-    def times(self, rows: np.ndarray) -> np.ndarray:
-        """The covariance times each row of a `(n, p...)` array."""
-        return rows * self.variances
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Gaussian noise, `(count, p...)`."""
-        return rng.standard_normal((count, *self.variances.shape)) * np.sqrt(self.variances)
-
-    def explained_by(self, mode: int, index: int) -> Diagonal:
-        """The covariance of the noise's best linear prediction from one slice of it."""
-        kept = np.zeros_like(self.variances)
-        kept.swapaxes(0, mode)[index] = self.variances.swapaxes(0, mode)[index]
-        return Diagonal(kept)
-
-
-class Modewise(NamedTuple):
-    """The Kronecker product of one matrix per mode. The methods are those of `Diagonal`."""
-
-    matrices: tuple[np.ndarray, ...]
-
-    @property
-    def variances(self) -> np.ndarray:
-        return functools.reduce(np.multiply.outer, map(np.diag, self.matrices))
-
-    def times(self, rows: np.ndarray) -> np.ndarray:
-        return functools.reduce(lambda x, m: np.tensordot(x, m, (1, 1)), self.matrices, rows)
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        roots = Modewise(tuple(map(np.linalg.cholesky, self.matrices)))
-        return roots.times(rng.standard_normal((count, *map(len, self.matrices))))
-
-    def explained_by(self, mode: int, index: int) -> Modewise:
-        column = self.matrices[mode][index]
-        part = np.outer(column, column) / column[index]
-        return Modewise((*self.matrices[:mode], part, *self.matrices[mode + 1 :]))
-
-
-class Full(NamedTuple):
-    """The summed outer products of the rows of `root`. The methods are those of `Diagonal`."""
-
-    root: np.ndarray
-
-    @property
-    def variances(self) -> np.ndarray:
-        return np.sum(self.root**2, axis=0)
-
-    def times(self, rows: np.ndarray) -> np.ndarray:
-        return np.tensordot(flat(rows) @ flat(self.root).T, self.root, 1)
-
-    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return np.tensordot(rng.standard_normal((count, len(self.root))), self.root, 1)
-
-    def explained_by(self, mode: int, index: int) -> Full:
-        known = flat(self.root.take(index, mode + 1))
-        if known.shape[1] >= len(known) - 1:
-            raise ValueError(
-                f"noise is 'full', but {len(known)} rows cannot estimate how {known.shape[1]} "
-                "series move the others: pass 'modewise' or 'diagonal'."
-            )
-        return Full(np.tensordot(known @ np.linalg.pinv(known), self.root, 1))
-
-
-Noise = Diagonal | Modewise | Full
-
-
-def noise_covariance(fit: Fitted | Model, form: str = "diagonal") -> Any:
+def noise_covariance(
+    fit: Fitted | Model, form: str = "diagonal"
+) -> np.ndarray | tuple[np.ndarray, ...]:
     """The covariance of the noise, as `theory` and `cpjax.simulate` take it.
 
-    Like `fit.coef`, it describes the standardised data if the fit standardised them.
+    Like `fit.coef`, it describes the standardised data if the fit standardised them. Rows
+    count by their weights, so downweighted wild ones are left out.
 
     Args:
         fit: A fitted model.
@@ -99,45 +33,42 @@ def noise_covariance(fit: Fitted | Model, form: str = "diagonal") -> Any:
             then singular.
 
     Raises:
-        ValueError: If the fit is not identified or not stationary, or a mode-wise matrix is
-            singular.
+        ValueError: If the fit is not identified, or a mode-wise matrix is singular.
     """
     model = model_of(fit)
-    require_sound(model)
-    choice(form, "form", ("diagonal", "modewise", "full"))
+    require_identified(model)
+    choice(form, "form", FORMS)
     noise = estimate_noise(model, form)
     if isinstance(noise, Full):
         return flat(noise.root).T @ flat(noise.root)
-    return noise[0]
+    return noise.matrices if isinstance(noise, Modewise) else noise.variances
 
 
 def estimate_noise(model: Model, noise: str) -> Noise:
     """The estimate of this form, in model units."""
-    choice(noise, "noise", ("diagonal", "modewise", "full"))
-    residuals = inflated_residuals(model)
-    full = Full(residuals / math.sqrt(len(residuals)))
-    if noise == "modewise" and residuals.ndim > 1:
-        return _flip_flop(full.root)
-    return full if noise == "full" else Diagonal(full.variances)
+    choice(noise, "noise", FORMS)
+    varies = model.sample.varies
+    if noise == "modewise" and isinstance(model.noise_cov, tuple) and varies.ndim:
+        # The estimator's own, which is well posed even where the plain likelihood is not.
+        inflation = Residuals.of(model).inflation(model)[varies].mean()
+        first, *others = map(_root, model.noise_cov)
+        return Modewise((first * inflation, *others), varies)
+    residuals = Residuals.inflated(model)
+    if noise == "diagonal" or (noise == "modewise" and not varies.ndim):
+        return Diagonal(residuals.variances)
+    root = weighted_root(residuals)
+    return Full(root * varies) if noise == "full" else Modewise(tuple(flip_flop(root)), varies)
 
 
-def inflated_residuals(model: Model) -> np.ndarray:
-    """The residuals, scaled up by the degrees of freedom that the average series has lost."""
-    residuals = model.residuals()
-    rows = len(residuals) - model.options.intercept
-    lost = model.parameter_count / residuals[0].size
-    # A ridge allows more parameters than rows, and spends far fewer than it has.
-    lost = min(lost, rows / 2) if model.options.ridge else lost
-    return residuals * math.sqrt(len(residuals) / (rows - lost))
+def weighted_root(residuals: Residuals) -> np.ndarray:
+    """Rows whose summed outer products are the weighted covariance."""
+    used = residuals.weights > 0
+    shares = residuals.weights[used] / residuals.weights.sum()
+    return np.einsum("t,t...->t...", np.sqrt(shares), residuals.completed()[used])
 
 
-def flat(rows: np.ndarray) -> np.ndarray:
-    """Each row as a vector."""
-    return rows.reshape(len(rows), -1)
-
-
-def _flip_flop(root: np.ndarray) -> Modewise:
-    """Whiten one mode after another, until every mode is white given the others."""
+def flip_flop(root: np.ndarray) -> list[np.ndarray]:
+    """The roots of the likeliest Kronecker product: whiten the modes in turn, until all are."""
     factors = [np.eye(dim) for dim in root.shape[1:]]
     for _ in range(_MAX_FLIPS):
         change = 0.0
@@ -153,9 +84,8 @@ def _flip_flop(root: np.ndarray) -> Modewise:
             break
     else:
         warn(ConvergenceWarning, "The mode-wise covariance has not converged: use 'diagonal'.")
-    first, *others = (factor @ factor.T for factor in factors)
-    levels = [np.trace(matrix) / len(matrix) for matrix in others]
-    return Modewise((first * math.prod(levels), *map(np.divide, others, levels)))
+    levels = [math.sqrt(np.sum(factor**2) / len(factor)) for factor in factors[1:]]
+    return [factors[0] * math.prod(levels), *map(np.divide, factors[1:], levels)]
 
 
 def _cholesky(moments: np.ndarray, mode: int) -> np.ndarray:
@@ -168,3 +98,9 @@ def _cholesky(moments: np.ndarray, mode: int) -> np.ndarray:
             "for its size, or constant or duplicate series: ask for 'diagonal'."
         )
     return np.linalg.cholesky(moments)
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    deviations = np.sqrt(np.diag(matrix), dtype=float)
+    values, basis = np.linalg.eigh(matrix / np.outer(deviations, deviations))
+    return deviations[:, None] * basis * np.sqrt(np.maximum(values, 0))

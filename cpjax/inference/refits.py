@@ -10,73 +10,113 @@ import numpy as np
 from jax import Array
 
 from cpjax import core
-from cpjax.checks import ConvergenceWarning, integer, warn
-from cpjax.core import CP, Estimate, Status
-from cpjax.core.tar import propagate
+from cpjax.checks import ConvergenceWarning, flag, integer, warn
+from cpjax.core import Status, terms
+from cpjax.core.terms import Data, Penalties, Regressors, Spec, Terms
 from cpjax.inference.checks import double_precision
-from cpjax.inference.noise import inflated_residuals
+from cpjax.inference.residuals import Residuals
+from cpjax.models import joint
+from cpjax.models.algebra import in_float64
 from cpjax.models.model import Model
+from cpjax.runtime.compilation import compiler_options
+from cpjax.runtime.scopes import platform
 from cpjax.runtime.threads import in_threads
 
-Measure = Callable[[Estimate, Array, Array, Any], Any]
-"""What to keep of a refit, from the refit, its `X`, its residuals and the caller's argument.
+
+class Refit(NamedTuple):
+    """One refit.
+
+    Attributes:
+        terms: The estimate.
+        X: Its predictors, or the whole series of an autoregression, with any gaps filled.
+        residuals: Shape `(n, p...)`, and 0 in gaps.
+    """
+
+    terms: Terms
+    X: Array
+    residuals: Array
+
+
+Measure = Callable[[Refit, Any], Any]
+"""What to keep of a refit, given the caller's argument, which is any tree of arrays.
 
 It is a static argument of the compiled program, so it must compare equal from call to call.
 """
 
-_CHUNK = 20
+# Refits in one call: in turn, few enough for Ctrl-C and for the cores to share; or side by side.
+_IN_TURN, _SIDE_BY_SIDE = 20, 100
+# The entries of all samples that are refitted side by side.
+_MOST_ENTRIES = 2**25
+# Rows of unequal weight may have unequal noise, so each is drawn from this many of like weight.
+_ALIKE_ROWS = 25
 
 
 class _World(NamedTuple):
-    """The fit as the truth. `given` is a regression's `X`, or a TAR's first `lags` rows."""
+    """The fit as the truth. `given` is a regression's filled `X`, or a TAR's first rows."""
 
-    coef: CP
-    intercept: Any
-    given: Any
-    errors: Any
-    options: dict[str, Any]
+    terms: Terms
+    data: Data
+    given: Array
+    errors: Array
+    penalties: Penalties
+    intercept: bool
+    tol: float
 
 
-def centred_errors(model: Model) -> np.ndarray:
-    """The residuals to resample."""
-    residuals = inflated_residuals(model)
-    return residuals - residuals.mean(axis=0)
+class _Method(NamedTuple):
+    """All that a program of refits is compiled for."""
+
+    spec: Spec
+    is_plain: bool
+    max_sweeps: int
+    measure: Measure
+    vectorize: bool
+
+
+def centred_errors(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals to resample, and the weights of their rows: 0 for one that is not typical."""
+    residuals = Residuals.inflated(model)
+    errors, weights = residuals.completed() * model.sample.varies, residuals.weights
+    if model.wild is not None and model.row_weights is not None:
+        asked = 1 if model.sample.weights is None else model.sample.weights[model.sample.lags :]
+        weights = weights * (model.row_weights > asked / 2)
+    return errors - np.tensordot(weights / weights.sum(), errors, 1), weights
 
 
 def refit(
-    model: Model, method: str, draws: int, seed: int, measure: Measure, argument: Any
+    model: Model,
+    method: str,
+    draws: int,
+    seed: int,
+    vectorize: bool | None,
+    measure: Measure,
+    argument: Any,
 ) -> tuple[Any, np.ndarray]:
     """`measure` of each refit along a first axis, and whether each converged.
 
     `method` draws the residuals' rows with replacement (`"residual"`), shuffles them
-    (`"permutation"`) or flips their signs (`"wild"`).
+    (`"permutation"`) or flips their signs (`"wild"`). Gaps, wild rows and rows of no weight stay
+    where they are, so each refit faces what the fit faced, with the same estimator.
     """
-    sample, options, errors = model.sample, model.options, centred_errors(model)
-    rng, T = np.random.default_rng(integer(seed, "seed", 0)), len(errors)
-    shape = (-(-draws // _CHUNK), _CHUNK, T)
-    rows, signs = np.broadcast_to(np.arange(T), shape), np.ones(shape)
-    if method == "wild":
-        signs = rng.choice([-1.0, 1.0], shape)
-    else:
-        rows = rng.integers(T, size=shape) if method == "residual" else rng.permuted(rows, axis=-1)
-    if sample.lags:
-        given = sample.y.scaling.apply(sample.y.values[: sample.lags])
-        given = given.reshape(-1, *sample.response_shape)
-    else:
-        given = sample.design()[0]
-    traced = {name: getattr(options, name) for name in ("sparsity", "ridge", "intercept", "tol")}
-    coef = jax.tree.map(lambda part: np.asarray(part, np.float64), model.coef)
+    sample, options, (errors, weights) = model.sample, model.options, centred_errors(model)
+    rows, signs = _lots(weights, method, draws, np.random.default_rng(integer(seed, "seed", 0)))
+    vectorize = platform() != "cpu" if vectorize is None else flag(vectorize, "vectorize")
+    size = max(1, min(_SIDE_BY_SIDE, _MOST_ENTRIES // errors.size)) if vectorize else _IN_TURN
+    chunks = np.resize(np.arange(draws), (-(-draws // size), size))
+    how = _Method(
+        joint.spec(sample, options), model.is_plain, options.max_sweeps, measure, vectorize
+    )
+    given = model.filled[: sample.lags] if sample.lags else model.filled
+    parts = in_float64(model.terms), joint.data(sample, options), given, errors
+    penalties = joint.penalties(sample, options)
     with double_precision():
-        world = jax.device_put(_World(coef, model.intercept, given, errors, traced))
+        world = _World(*jax.device_put((*parts, penalties, options.intercept, options.tol)))
 
-    def run(chunk: tuple[np.ndarray, np.ndarray]) -> Any:
-        with double_precision():
-            found = _refit_chunk(world, chunk, argument, measure, sample.lags, options.max_sweeps)
-            return jax.device_get(found)
+        def run(chunk: np.ndarray) -> Any:
+            return jax.device_get(_compiled()(world, rows[chunk], signs[chunk], argument, how))
 
-    chunks = list(zip(rows, signs, strict=True))
-    # The first call compiles, which threads would each do for themselves.
-    found = [run(chunks[0]), *in_threads(run, chunks[1:])]
+        # The first call compiles, which threads would each do for themselves.
+        found = [run(chunks[0]), *(in_threads if platform() == "cpu" else map)(run, chunks[1:])]
     kept, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:draws], *found)
     if failed := np.sum(status == Status.NOT_FINITE):
         raise ValueError(f"{failed} of {draws} refits overflowed: fit with standardize=True.")
@@ -89,24 +129,78 @@ def refit(
     return kept, status == Status.CONVERGED
 
 
-@functools.partial(jax.jit, static_argnames=("measure", "lags", "max_sweeps"))
-def _refit_chunk(
-    world: _World, chunk: Any, argument: Any, measure: Measure, lags: int, max_sweeps: int
-) -> Any:
-    coef, X = world.coef, world.given
+def _lots(
+    weights: np.ndarray, method: str, draws: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each draw and row, the residual that it gets and that residual's sign."""
+    rows, signs = np.tile(np.arange(len(weights)), (draws, 1)), np.ones((draws, len(weights)))
+    usable = np.flatnonzero(weights)
+    if method == "wild":
+        signs[:, usable] = rng.choice([-1.0, 1.0], (draws, len(usable)))
+        return rows, signs
+    groups = max(1, len(usable) // _ALIKE_ROWS) if np.ptp(weights[usable]) else 1
+    for group in np.array_split(usable[np.argsort(weights[usable], kind="stable")], groups):
+        if method == "residual":
+            rows[:, group] = group[rng.integers(len(group), size=(draws, len(group)))]
+        else:
+            rows[:, group] = rng.permuted(rows[:, group], axis=-1)
+    return rows, signs
+
+
+@functools.cache
+def _compiled() -> Callable[..., Any]:
+    return jax.jit(_refit_chunk, static_argnums=4, compiler_options=compiler_options())
+
+
+def _refit_chunk(world: _World, rows: Array, signs: Array, argument: Any, how: _Method) -> Any:
+    truth, data, lags = world.terms, world.data, how.spec.lags
+    assert truth.regressors is not None and data.columns is not None
+    # The first column is 1 here even with no intercept, to give a constant series its value.
+    drift = truth.regressors.predict(data.columns.at[:, 0].set(1)[how.spec.depth :])
 
     def one(draw: tuple[Array, Array]) -> Any:
-        rows, signs = draw
-        errors = world.errors[rows] * jnp.expand_dims(signs, range(1, world.errors.ndim))
-        shocks = world.intercept[None] + errors
+        errors = world.errors[draw[0]]
+        shocks = drift + errors * jnp.expand_dims(draw[1], range(1, errors.ndim))
         if lags:
-            x, y = core.lagged(jnp.concatenate([X, propagate(coef, X, shocks)]), lags)
+            Y = jnp.concatenate([world.given, terms.propagate(truth, lags, world.given, shocks)])
         else:
-            x, y = X, core.predict(coef, X) + shocks
-        key = jax.random.key(0)  # A given start draws nothing.
-        found = core.fit(key, x, y, coef.rank, init=coef, max_sweeps=max_sweeps, **world.options)
-        residuals = y - core.predict(found.coef, x) - found.intercept[None]
-        return measure(found, x, residuals, argument), found.status
+            Y = truth.apply(world.given) + shocks
+        found, status = (_plain if how.is_plain else _joint)(world, Y, how)
+        return how.measure(found, argument), status
 
-    # Side by side pays on an accelerator. On a CPU it costs memory and waits for the slowest.
-    return jax.lax.map(one, chunk, batch_size=None if jax.default_backend() == "cpu" else _CHUNK)
+    return jax.vmap(one)((rows, signs)) if how.vectorize else jax.lax.map(one, (rows, signs))
+
+
+def _plain(world: _World, Y: Array, how: _Method) -> tuple[Refit, Array]:
+    start, lags, penalties = world.terms.cp, how.spec.lags, world.penalties
+    assert start is not None
+    found = core.fit(
+        jax.random.key(0),  # A given start draws nothing.
+        core.Lagged(Y, lags) if lags else world.given,
+        Y[how.spec.depth :],
+        start.rank,
+        init=start,
+        sparsity=penalties.sparsity,
+        ridge=penalties.ridge,
+        intercept=world.intercept,
+        tol=world.tol,
+        max_sweeps=how.max_sweeps,
+    )
+    fitted = Terms(found.coef, Regressors(found.intercept[None]), active=world.terms.active)
+    X = Y if lags else world.given
+    signal = fitted.apply_lags(terms.lagged_values(Y, lags)) if lags else fitted.apply(X)
+    return Refit(fitted, X, Y[how.spec.depth :] - signal - found.intercept[None]), found.status
+
+
+def _joint(world: _World, Y: Array, how: _Method) -> tuple[Refit, Array]:
+    found = terms.fit_terms(
+        jax.random.key(0),
+        world.data._replace(Y=jnp.where(jnp.isnan(world.data.Y), jnp.nan, Y)),
+        0 if world.terms.cp is None else world.terms.cp.rank,
+        how.spec,
+        world.penalties,
+        init=world.terms,
+        tol=world.tol,
+        max_sweeps=how.max_sweeps,
+    )
+    return Refit(found.terms, found.filled, found.residuals), found.status

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax import Array
 
 from cpjax.checks import integer, warn
-from cpjax.core import CP, Estimate, match_components, sandwich
+from cpjax.core import CP, match_components
+from cpjax.core.terms import Terms
 from cpjax.inference import checks, errors, impulses
 from cpjax.inference.errors import Parameters, parameters
 from cpjax.inference.forecasts import labelled
-from cpjax.inference.refits import centred_errors, refit
+from cpjax.inference.influence import root_sum_of_squares
+from cpjax.inference.outlook import Outlook
+from cpjax.inference.refits import Refit, centred_errors, refit
+from cpjax.inference.shocks import Shock
 from cpjax.labelled.labels import counted
 from cpjax.labelled.lazy import xr
 from cpjax.models.components import interaction, interaction_indices
 from cpjax.models.engine import member
-from cpjax.models.model import Fitted, Model, model_of
-from cpjax.models.operator import LagOperator
+from cpjax.models.forms import Data, LikeY
+from cpjax.models.model import Fitted, Model, model_of, pinned
+from cpjax.models.origin import forecast_origin
 
 
 class Bootstrap:
@@ -29,15 +34,18 @@ class Bootstrap:
     Attributes:
         coef: The coefficients, with a leading axis of draws, in the fit's order and signs.
         intercept: The intercepts, with the same leading axis.
+        terms: All terms, as a `core.terms.Terms` with the same leading axis.
         converged: Whether each refit converged.
     """
 
-    def __init__(
-        self, model: Model, coef: CP, intercept: np.ndarray, converged: np.ndarray, seed: int
-    ) -> None:
+    def __init__(self, model: Model, terms: Terms, converged: np.ndarray, seed: int) -> None:
         self._model = model
         self._seed = seed
-        self.coef, self.intercept, self.converged = coef, intercept, converged
+        self.terms, self.converged = terms, converged
+        assert terms.regressors is not None
+        self.intercept = np.asarray(terms.regressors.coef)[:, 0]
+        blank = jax.tree.map(lambda x: np.broadcast_to(x, (len(self), *x.shape)), model.coef)
+        self.coef: CP = blank if terms.cp is None else terms.cp
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -53,9 +61,8 @@ class Bootstrap:
     def confidence_intervals(self, *, level: float = 0.95) -> tuple[Parameters, Parameters]:
         """The lower and the upper limits of the weights and loadings."""
         limits = jax.tree.map(lambda part: _limits(part, level), self._components())
-        return parameters(self._model, member(limits, 0)), parameters(
-            self._model, member(limits, 1)
-        )
+        lower, upper = (parameters(self._model, member(limits, side)) for side in (0, 1))
+        return lower, upper
 
     def interaction_interval(
         self, mode_a: str | int, mode_b: str | int, component: int = 0, *, level: float = 0.95
@@ -66,14 +73,21 @@ class Bootstrap:
         draws = factors[a][:, :, None, component] * factors[b][:, None, :, component]
         return _table(interaction(self._model, a, b, component), draws, level)
 
+    def term_errors(self) -> dict[str, xr.DataArray]:
+        """The standard deviations of the other terms over the draws, named like `fit.terms`."""
+        others = self.terms._replace(cp=None, active=None)
+        spread = jax.tree.map(lambda x: (x - x.mean(axis=0)) / math.sqrt(len(x) - 1), others)
+        return root_sum_of_squares(self._model, (member(spread, i) for i in range(len(self))))
+
     def impulse_response(
         self,
-        shock: Any,
+        shock: Shock,
         steps: int = 10,
         *,
         level: float = 0.95,
         generalized: bool = False,
         noise: str = "full",
+        cumulative: bool = False,
     ) -> xr.Dataset:
         """`cpjax.inference.impulse_response` with pointwise bands.
 
@@ -84,51 +98,75 @@ class Bootstrap:
         """
         model = self._model
         impact = impulses.impact_of(model, shock, generalized, noise)
-        values = impulses.responses_to(model, model.coef, impact, steps)
+        values = impulses.responses_to(model, model.operator, impact, steps, cumulative)
         estimate = labelled(model.sample, values, counted("horizon", len(values)))
         draws = np.empty((len(self), *values.shape))
-        for draw in range(len(self)):
-            draws[draw] = impulses.responses_to(model, member(self.coef, draw), impact, steps)
+        for draw, refitted in enumerate(self._models()):
+            draws[draw] = impulses.responses_to(model, refitted.operator, impact, steps, cumulative)
         return _table(estimate, draws.reshape(-1, *estimate.shape), level)
 
     def forecast_interval(
-        self, steps: int = 1, level: float = 0.95, *, history: Any = None
-    ) -> tuple[Any, Any]:
+        self,
+        steps: int = 1,
+        level: float = 0.95,
+        *,
+        history: Data | None = None,
+        exog: Data | None = None,
+        given: Data | None = None,
+    ) -> tuple[LikeY, LikeY]:
         """Forecast intervals that count the estimate's error, and assume no normal noise.
 
-        Each draw continues the data with its own coefficient and with resampled residuals.
+        Each draw continues the data with its own coefficients and with resampled residuals. The
+        options are those of `cpjax.inference.forecast_interval`.
 
         Returns:
             The lower and the upper limits, each in the form of `fit.forecast(steps)`.
         """
-        checks.require_dynamics(self._model)
-        sample, residuals = self._model.sample, centred_errors(self._model)
-        recent, time = sample.origin(steps, history)
-        rng = np.random.default_rng([self._seed, 1])
-        paths = np.empty((len(self), time.size, *recent.shape[1:]))
-        for draw, intercept in enumerate(self.intercept):
-            shocks = intercept + rng.choice(residuals, time.size)
-            paths[draw] = LagOperator(member(self.coef, draw)).continued(recent, shocks)
-        lower, upper = _limits(paths, level)
-        return sample.responses(lower, time), sample.responses(upper, time)
+        model = self._model
+        checks.require_dynamics(model)
+        origin, (residuals, weights) = (
+            forecast_origin(model, steps, history, exog),
+            centred_errors(model),
+        )
+        rng, shares = np.random.default_rng([self._seed, 1]), weights / weights.sum()
+        paths = np.empty((origin.time.size, len(self), *residuals.shape[1:]))
+        for draw, refitted in enumerate(self._models()):
+            shocks = rng.choice(residuals, len(paths), p=shares if np.ptp(shares) else None)
+            shocks += refitted.drift(origin.columns)
+            paths[:, draw] = refitted.operator.continued(origin.recent, shocks)
+        outlook = Outlook(origin, given, None)
+        paths = outlook.conditioned(outlook.blurred(origin.levels(paths), rng))
+        lower, upper = _limits(paths.swapaxes(0, 1), level)
+        return origin.wrap(lower), origin.wrap(upper)
+
+    def _models(self) -> Iterator[Model]:
+        for draw in range(len(self)):
+            terms = pinned(member(self.terms, draw), self._model.sample)
+            yield dataclasses.replace(self._model, terms=terms)
 
     def _components(self) -> CP:
         """The draws, if their weights and loadings mean anything."""
         checks.require_components(self._model)
         # Refits that start at the estimate hardly move along a flat direction, and would hide it.
-        if sandwich.coordinates(self._model.coef) <= errors.CHEAP_COORDINATES:
+        if errors.is_cheap(self._model):
             errors.component_covariances(self._model, False)
         return self.coef
 
 
 def bootstrap(
-    fit: Fitted | Model, draws: int = 200, *, method: str = "residual", seed: int = 0
+    fit: Fitted | Model,
+    draws: int = 200,
+    *,
+    method: str = "residual",
+    seed: int = 0,
+    vectorize: bool | None = None,
 ) -> Bootstrap:
     """Rebuild the data from the fit and its residuals many times, and refit from the estimate.
 
     A regression keeps its predictors, and an autoregression is run forward from its first rows.
     Whole rows of residuals are drawn, which keeps their correlation across series. The rank,
-    ridge and sparsity levels stay fixed, but a sparse refit may choose another support.
+    ridge and sparsity levels stay fixed, but a sparse refit may choose another support. Each refit
+    has the fit's terms, gaps, row weights and wild rows, and estimates any noise covariance anew.
 
     Args:
         fit: A fitted model.
@@ -136,22 +174,28 @@ def bootstrap(
         method: `"residual"` draws rows with replacement. `"wild"` flips each row's sign at random,
             which allows for heteroskedasticity.
         seed: The same seed gives the same set of draws.
+        vectorize: Whether refits run side by side under `vmap`, the default on accelerators, or
+            in a compiled loop on each core, the default on CPU.
 
     Raises:
-        ValueError: If the fit is not identified, or not stationary.
+        ValueError: If the fit is not identified.
 
     Warns:
         ConvergenceWarning: If some refits did not converge.
+        StationarityWarning: If the spectral radius is 1 or more.
     """
     model = model_of(fit)
-    checks.require_sound(model)
+    checks.require_identified(model)
+    checks.warn_if_explosive(model)
     checks.choice(method, "method", ("residual", "wild"))
-    kept, converged = refit(model, method, integer(draws, "draws", 2), seed, _matched, model.coef)
-    return Bootstrap(model, kept[0], kept[1], converged, seed)
+    draws = integer(draws, "draws", 2)
+    terms, converged = refit(model, method, draws, seed, vectorize, _matched, model.coef)
+    return Bootstrap(model, terms, converged, seed)
 
 
-def _matched(found: Estimate, X: Array, residuals: Array, reference: CP) -> tuple[CP, Array]:
-    return match_components(found.coef, reference), found.intercept
+def _matched(found: Refit, reference: CP) -> Terms:
+    cp = found.terms.cp
+    return found.terms._replace(cp=None if cp is None else match_components(cp, reference))
 
 
 def _limits(draws: np.ndarray, level: float) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 
 from cpjax.checks import integer
-from cpjax.core import CP, Estimate, factor_series, khatri_rao
+from cpjax.core import CP, factor_series, khatri_rao, linalg
 from cpjax.core.precision import full_precision
+from cpjax.core.terms import lagged_values
 from cpjax.inference.checks import choice, double_precision, require_sound
-from cpjax.inference.refits import refit
+from cpjax.inference.refits import Refit, refit
+from cpjax.inference.residuals import Residuals
+from cpjax.models.algebra import in_float64
 from cpjax.models.model import Fitted, Model, model_of
 
 
@@ -38,6 +41,7 @@ def whiteness_test(
     draws: int = 199,
     method: str = "permutation",
     seed: int = 0,
+    vectorize: bool | None = None,
 ) -> Whiteness:
     """Test that the noise is uncorrelated over time. A small p-value suggests a missing lag.
 
@@ -53,6 +57,7 @@ def whiteness_test(
         method: `"permutation"` shuffles the residuals' rows, for noise of constant covariance.
             `"wild"` flips their signs, which allows for changing volatility.
         seed: The same seed gives the same p-value.
+        vectorize: As in `bootstrap`.
 
     Raises:
         ValueError: If the fit is not identified, or not stationary.
@@ -60,17 +65,18 @@ def whiteness_test(
     model = model_of(fit)
     require_sound(model)
     choice(method, "method", ("permutation", "wild"))
-    residuals = model.residuals()
-    if integer(lags, "lags") > len(residuals) - 2:
-        raise ValueError(f"lags is {lags}, for {len(residuals)} residuals: pass fewer lags.")
-    # A constant series has only rounding error left, which standardising would blow up.
-    varies = np.ptp(model.design()[1], axis=0) > 0
-    if not varies.any():
+    residuals = Residuals.of(model)
+    if integer(lags, "lags") > (rows := len(residuals.values)) - 2:
+        raise ValueError(f"lags is {lags}, for {rows} residuals: pass fewer lags.")
+    if not residuals.seen.any():
         raise ValueError("Y is constant, so there is no noise to test: fit series that vary.")
-    measure = _Statistics(int(lags))
-    null, _ = refit(model, method, integer(draws, "draws"), seed, measure, varies)
+    # A constant series has only rounding error left, which standardising would blow up.
+    roots = np.einsum("t,t...->t...", np.sqrt(residuals.weights), residuals.seen)
+    measure = _Statistics(int(lags), model.sample.lag_list)
+    null, _ = refit(model, method, integer(draws, "draws"), seed, vectorize, measure, roots)
     with double_precision():
-        observed = np.asarray(measure.of(model.coef, model.design()[0], residuals, varies))
+        fitted = Refit(in_float64(model.terms), *map(jnp.asarray, (model.filled, residuals.values)))
+        observed = np.asarray(measure(fitted, jnp.asarray(roots)))
     # The data are scaled along with the draws, which keeps all of them exchangeable.
     pooled = np.vstack([observed, null])
     spread = pooled.std(axis=0)
@@ -81,36 +87,39 @@ def whiteness_test(
 @dataclasses.dataclass(frozen=True)
 class _Statistics:
     lags: int
+    model_lags: tuple[int, ...]
 
-    def __call__(self, found: Estimate, X: Any, residuals: Any, varies: Any) -> Array:
-        return self.of(found.coef, X, residuals, varies)
+    def __call__(self, found: Refit, roots: Array) -> Array:
+        residuals, coef = found.residuals * roots, found.terms.cp
+        portmanteau = _portmanteau(residuals, roots != 0, self.lags)
+        if coef is None:
+            return portmanteau[None]
+        return jnp.stack([portmanteau, _missing_lag(coef, found.X, residuals, self.model_lags)])
 
-    def of(self, coef: CP, X: Any, residuals: Any, varies: Any) -> Array:
-        portmanteau = _portmanteau(residuals, varies, self.lags)
-        return jnp.stack([portmanteau, _missing_lag(coef, X, residuals)])
 
-
-@jax.jit
+@functools.partial(jax.jit, static_argnames="lags")
 @full_precision
-def _missing_lag(coef: CP, X: Array, residuals: Array) -> Array:
+def _missing_lag(coef: CP, X: Array, residuals: Array, lags: tuple[int, ...]) -> Array:
     """The squared canonical correlations of `A'e_t` with `f_(t-1)`, given `f_t`, summed."""
+    if lags:
+        X = jnp.stack(lagged_values(X, lags), axis=-1) if len(lags) > 1 else X[: -lags[0]]
     A = khatri_rao([jnp.ones_like(coef.weights)[None], *coef.factors[: residuals.ndim - 1]])
     errors, F = residuals.reshape(len(X), -1)[1:] @ A, factor_series(coef, X)
     constant = jnp.ones_like(F[1:, :1])
-    earlier = jnp.linalg.qr(jnp.hstack([constant, F[1:], F[:-1]]))[0][:, 1 + coef.rank :]
+    earlier = linalg.qr(jnp.hstack([constant, F[1:], F[:-1]]))[0][:, 1 + coef.rank :]
     # Past the size of the response, the columns of `errors` repeat each other.
-    directions = jnp.linalg.qr(errors)[0][:, : len(A)]
+    directions = linalg.qr(errors)[0][:, : len(A)]
     return jnp.sum((earlier.T @ directions) ** 2)
 
 
 @functools.partial(jax.jit, static_argnames="lags")
 @full_precision
-def _portmanteau(residuals: Array, varies: Array, lags: int) -> Array:
+def _portmanteau(residuals: Array, seen: Array, lags: int) -> Array:
     """`sum_lag sum_(s != t) (e_s'e_t)(e_(s-lag)'e_(t-lag))`, for series of unit length."""
-    errors = residuals.reshape(len(residuals), -1)
-    errors = errors - errors.mean(axis=0, keepdims=True)
+    errors, seen = residuals.reshape(len(residuals), -1), seen.reshape(len(seen), -1)
+    errors = jnp.where(seen, errors - errors.mean(axis=0, keepdims=True, where=seen), 0)
     length = jnp.linalg.norm(errors, axis=0, keepdims=True)
-    errors = jnp.where(varies.reshape(1, -1) & (length > 0), errors / length, 0)
+    errors = jnp.where(length > 0, errors / length, 0)
     squares, total = jnp.sum(errors**2, axis=1), jnp.zeros((), errors.dtype)
     # The same sum runs over pairs of times or over pairs of series: take the fewer.
     products = errors @ errors.T if errors.shape[1] * lags > len(errors) else None

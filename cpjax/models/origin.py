@@ -28,7 +28,7 @@ class Origin:
         columns: The regressors of the coming rows, `(steps, k)`.
         time: The times of those rows.
         anchor: The last levels, to which forecasts of differences are added.
-        gaps: Where the modelled history was filled, `(rows, p...)`, or None if nowhere.
+        gaps: Where the history, as it was given, has no value, `(rows, p...)`; None if nowhere.
     """
 
     model: Model
@@ -101,10 +101,8 @@ def forecast_origin(
     future = _exog_at(ahead, time, sample, after=len(given.values))
     columns = sample.columns_at(periods[-1] + 1 + np.arange(steps), future)
     filled = model.filled if history is None else _filled(model, past, periods, ahead, steps)
-    gaps, anchor = (
-        np.isnan(past.values).reshape(filled.shape) & sample.exists,
-        _anchor(sample, given, filled),
-    )
+    gaps = np.isnan(given.values).reshape(-1, *sample.response_shape) & sample.exists
+    anchor = _anchor(sample, given, filled)
     return Origin(
         model, filled[-sample.lags :], columns, time, anchor, gaps if gaps.any() else None
     )

@@ -29,7 +29,7 @@ _SCOPES = (
 
 def local_devices() -> list[jax.Device]:
     """The device or platform of `jax.default_device`, or else every local device."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -42,7 +42,7 @@ def platform() -> str:
 
 def inheriting(function: Callable[P, R]) -> Callable[P, R]:
     """`function`, to run in any thread under the scopes that are open here and now."""
-    values = {name: getattr(jax.config, f"jax_{name}") for name in _SCOPES}
+    values = {name: jax.config.values[f"jax_{name}"] for name in _SCOPES}
     variables = contextvars.copy_context()
 
     @functools.wraps(function)

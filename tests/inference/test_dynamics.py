@@ -98,20 +98,28 @@ def test_bad_shocks_are_named(tar, shock, message):
         inference.impulse_response(tar, shock)
 
 
-def test_models_without_stationary_dynamics_are_refused(tar_data, regression):
+def test_an_explosive_fit_warns_at_finite_horizons_and_has_no_errors(tar_data, regression):
     Y, coef = tar_data
     with pytest.warns(cpjax.FitWarning):
         explosive = cpjax.fit_tar(Y * 1.1 ** np.arange(98)[:, None, None], 2, lags=2, init=coef)
-    for fit, message in [(explosive, "not stationary"), (regression, "no dynamics")]:
-        for function in (
-            inference.forecast_interval,
-            inference.forecast_covariance,
-            inference.simulate_paths,
-            inference.impulse_response,
-            inference.variance_decomposition,
-        ):
-            with pytest.raises(ValueError, match=message):
-                function(fit, 1)
-    for function in (inference.standard_errors, inference.bootstrap, inference.whiteness_test):
+    for function, argument in [
+        (inference.forecast_interval, 2),
+        (inference.forecast_covariance, 2),
+        (inference.simulate_paths, 2),
+        (inference.impulse_response, (0, 0)),
+        (inference.variance_decomposition, 0),
+    ]:
+        with pytest.warns(cpjax.StationarityWarning, match="never die out"):
+            assert np.isfinite(function(explosive, argument)).all()
+        with pytest.raises(ValueError, match="no dynamics"):
+            function(regression, argument)
+    for function in (inference.standard_errors, inference.term_errors, inference.whiteness_test):
         with pytest.raises(ValueError, match="not stationary"):
             function(explosive)
+
+
+def test_integer_labels_in_a_tuple_warn(tar_data):
+    Y, coef = tar_data
+    fit = cpjax.fit_tar(Y.assign_coords(city=[1, 2, 3]), 2, lags=2, standardize=True, init=coef)
+    with pytest.warns(UserWarning, match="picks the city labelled 2"):
+        fit.impulse_response((1, 1))

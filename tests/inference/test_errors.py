@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import numpy as np
@@ -101,13 +102,16 @@ def test_unidentified_fits_are_refused(regression, regression_data):
     matrix = cpjax.CP(coef.weights, coef.factors[1:3])
     with pytest.raises(ValueError, match="rotated"):
         inference.standard_errors(cpjax.fit(X[..., 0], Y[:, 0], 2, init=matrix))
-    twins = cpjax.fit(X, Y, 2, init=coef)
-    twins.coef = cpjax.CP(np.array([1.0, 0.0]), coef.factors)
+
+    def with_coef(coef):
+        model = regression.model
+        return dataclasses.replace(model, terms=model.terms._replace(cp=coef))
+
+    twins = with_coef(cpjax.CP(np.array([1.0, 0.0]), coef.factors))
     with pytest.raises(ValueError, match="component 1 has no weight"):
         inference.standard_errors(twins)
-    twins.coef = cpjax.CP(
-        coef.weights, (coef.factors[0], *(f[:, [0, 0]] for f in coef.factors[1:]))
-    )
+    factors = coef.factors[0], *(f[:, [0, 0]] for f in coef.factors[1:])
+    twins = with_coef(cpjax.CP(coef.weights, factors))
     with pytest.raises(ValueError, match="undone by the others"):
         inference.standard_errors(twins)
     with pytest.raises(ValueError, match="level is 95"):

@@ -3,6 +3,7 @@ import pytest
 
 import cpjax
 from cpjax import inference
+from cpjax.inference.covariances import draw
 from cpjax.inference.noise import estimate_noise
 
 
@@ -26,7 +27,7 @@ def test_every_form_acts_like_its_dense_matrix(regression, form):
     cov, basis = dense.get(form, np.asarray)(estimate), np.eye(12).reshape(12, 3, 4)
     np.testing.assert_allclose(noise.times(basis).reshape(12, 12), cov, atol=1e-12)
     np.testing.assert_allclose(noise.variances.ravel(), np.diag(cov))
-    draws = noise.draw(np.random.default_rng(0), 40_000).reshape(-1, 12)
+    draws = draw(noise, np.random.default_rng(0), 40_000).reshape(-1, 12)
     np.testing.assert_allclose(np.cov(draws.T), cov, atol=0.03 * cov.max())
     known = [2, 6, 10]
     explained = cov[:, known] @ np.linalg.solve(cov[np.ix_(known, known)], cov[known])

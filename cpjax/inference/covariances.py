@@ -1,0 +1,124 @@
+"""Covariances of the noise, held in forms of which none has side `p_y`."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Diagonal(NamedTuple):
+    """Uncorrelated series."""
+
+    variances: np.ndarray
+
+    @property
+    def width(self) -> int:
+        """How many independent standard shocks make one row of noise."""
+        return self.variances.size
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        """The noise `(n, p...)` that the shocks `(n, width)` make."""
+        return white.reshape(-1, *self.variances.shape) * np.sqrt(self.variances)
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        """The covariance times each row of a `(n, p...)` array."""
+        return rows * self.variances
+
+    def explained_by(self, mode: int, index: int) -> Diagonal:
+        """The covariance of the noise's best linear prediction from one slice of it."""
+        kept = np.zeros_like(self.variances)
+        kept.swapaxes(0, mode)[index] = self.variances.swapaxes(0, mode)[index]
+        return Diagonal(kept)
+
+
+class Modewise(NamedTuple):
+    """A Kronecker product of one matrix per mode. The methods are those of `Diagonal`.
+
+    Attributes:
+        roots: For each mode, any `root` whose `root @ root.T` is its matrix.
+        varies: False for the series that have no noise.
+    """
+
+    roots: tuple[np.ndarray, ...]
+    varies: np.ndarray
+
+    @property
+    def matrices(self) -> tuple[np.ndarray, ...]:
+        return tuple(root @ root.T for root in self.roots)
+
+    @property
+    def variances(self) -> np.ndarray:
+        return functools.reduce(np.multiply.outer, map(np.diag, self.matrices)) * self.varies
+
+    @property
+    def width(self) -> int:
+        return math.prod(root.shape[1] for root in self.roots)
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        white = white.reshape(-1, *(root.shape[1] for root in self.roots))
+        return kronecker_times(self.roots, white) * self.varies
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        return kronecker_times(self.matrices, rows * self.varies) * self.varies
+
+    def explained_by(self, mode: int, index: int) -> Modewise:
+        column = self.matrices[mode][index]
+        part = column[:, None] / np.sqrt(column[index]) * self.varies.take(index, mode).any()
+        return self._replace(roots=(*self.roots[:mode], part, *self.roots[mode + 1 :]))
+
+
+class Full(NamedTuple):
+    """The summed outer products of the rows of `root`. The methods are those of `Diagonal`."""
+
+    root: np.ndarray
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.sum(self.root**2, axis=0)
+
+    @property
+    def width(self) -> int:
+        return len(self.root)
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        return np.tensordot(white, self.root, 1)
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        return self.colour(flat(rows) @ flat(self.root).T)
+
+    def explained_by(self, mode: int, index: int) -> Full:
+        known = flat(self.root.take(index, mode + 1))
+        known = known[:, known.any(axis=0)]
+        self.require_rows(known.shape[1])
+        basis, sizes, _ = np.linalg.svd(known / np.linalg.norm(known, axis=0), full_matrices=False)
+        return Full(self.colour(basis.T[sizes > np.finfo(float).eps ** 0.75]))
+
+    def require_rows(self, known: int) -> None:
+        """Refuse to condition on so many series that they would seem to explain all others."""
+        if known >= self.width - 1:
+            raise ValueError(
+                f"noise is 'full', but {self.width} rows cannot estimate how {known} series move "
+                "the others: pass 'modewise' or 'diagonal'."
+            )
+
+
+Noise = Diagonal | Modewise | Full
+
+
+def draw(noise: Noise, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Gaussian noise, `(count, p...)`."""
+    return noise.colour(rng.standard_normal((count, noise.width)))
+
+
+def kronecker_times(matrices: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """The Kronecker product of `matrices` times each row of a `(n, p...)` array."""
+    return functools.reduce(lambda x, matrix: np.tensordot(x, matrix, (1, 1)), matrices, rows)
+
+
+def flat(rows: np.ndarray) -> np.ndarray:
+    """Each row as a vector."""
+    return rows.reshape(len(rows), math.prod(rows.shape[1:]))

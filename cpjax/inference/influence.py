@@ -1,0 +1,218 @@
+"""Each row's influence on the estimate of any model. Its summed squares are White's covariance."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator
+
+import jax
+import numpy as np
+
+from cpjax.core import CP, sandwich
+from cpjax.core.terms import Direct, ModeLags, OwnLags, Regressors, Terms
+from cpjax.inference.checks import double_precision
+from cpjax.inference.covariances import flat
+from cpjax.inference.residuals import Residuals
+from cpjax.inference.sensitivity import Sensitivity, Setting, Shared, sensitivity
+from cpjax.labelled.lazy import xr
+from cpjax.models.algebra import in_float64
+from cpjax.models.effects import labelled_terms
+from cpjax.models.engine import padded_length
+from cpjax.models.model import Model
+from cpjax.runtime.compilation import compiler_options
+
+# A direction in which the scaled Hessian curves less than this is flat: the solves leave as much.
+_FLAT = 1e-8
+# The share of its curvature that a coefficient must keep once the local ones have made room.
+_REDUNDANT = 1e-11
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Influence:
+    """The first-order change in the estimate that is due to each of the `n` rows.
+
+    Attributes:
+        shared: With a leading axis of rows.
+        local: The regressors' and then the own lags' coefficients, `(n, p_y, k + L)`, if asked for.
+        rows: How many rows have any weight.
+        distinct: Whether no change in the CP term can be undone by the rest of the model.
+    """
+
+    shared: Shared
+    local: np.ndarray | None
+    rows: int
+    distinct: bool
+
+
+def shared_count(model: Model) -> int:
+    """The side of the one square matrix that `influence` forms."""
+    return sum(int(part.sum()) for part in jax.tree.leaves(_free(model)))
+
+
+def influence(model: Model, *, local: bool = False) -> Influence:
+    """The influence of the rows, given the rank, the penalties, the weights and any support."""
+    if (count := shared_count(model)) > sandwich.MAX_COORDINATES:
+        raise ValueError(
+            f"The fit has {count} coefficients that its series share, above the limit of "
+            f"{sandwich.MAX_COORDINATES} for standard errors and tests: use its bootstrap()."
+        )
+    masks, residuals, rows = _free(model), Residuals.inflated(model), model.sample.time.size
+    free = np.flatnonzero(np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(masks))]))
+    blank = jax.tree.map(lambda mask: np.zeros(mask.shape), masks)
+    if not len(free):  # A model of regressors alone gets one coordinate that does nothing.
+        blank, free = blank._replace(pooled=np.zeros(1)), np.zeros(1, int)
+    with double_precision():
+        found = jax.device_get(_compiled()(_setting(model, residuals), blank, free, local))
+    changes, distinct = _solve(model, found, masks, residuals)
+    changes, parts, start = changes[:rows], [], 0
+    for mask in jax.tree.leaves(masks):
+        parts.append(np.zeros((rows, *mask.shape)))
+        parts[-1][:, mask] = changes[:, start : (start := start + mask.sum())]
+    shared = jax.tree.unflatten(jax.tree.structure(masks), parts)
+    moved = found.local[:rows] - np.tensordot(changes, found.room, 1) if local else None
+    return Influence(shared, moved, int(np.count_nonzero(residuals.weights)), distinct)
+
+
+def live_labels(model: Model, mode: int) -> np.ndarray:
+    """Whether each label of a mode of the response has a series that varies."""
+    return np.asarray(flat(np.moveaxis(model.sample.varies, mode, 0)).any(axis=1))
+
+
+def term_changes(model: Model) -> Iterator[Terms]:
+    """Each row's influence on the terms beside the CP term."""
+    found, shape, k = (
+        influence(model, local=True),
+        model.sample.response_shape,
+        len(model.regressors),
+    )
+    assert found.local is not None
+    for row, local in enumerate(found.local):
+        shared = jax.tree.map(lambda part, row=row: part[row], found.shared)
+        own = None if shared.pooled is None else (local[:, k:] + shared.pooled) * _varies(model)
+        yield Terms(
+            None,
+            Regressors(local[:, :k].T.reshape(-1, *shape)),
+            None if own is None else OwnLags(own.T.reshape(-1, *shape)),
+            None if shared.modes is None else ModeLags(shared.modes),
+            None if shared.direct is None else Direct(shared.direct),
+        )
+
+
+def root_sum_of_squares(model: Model, changes: Iterable[Terms]) -> dict[str, xr.DataArray]:
+    """The size of these changes in each entry of `labelled_terms`, which is linear in them."""
+    totals: dict[str, np.ndarray] = {}
+    for change in changes:
+        for name, values in labelled_terms(dataclasses.replace(model, terms=change)).items():
+            totals[name] = totals.get(name, 0) + values.to_numpy() ** 2
+    return {name: x.copy(data=np.sqrt(totals[name])) for name, x in labelled_terms(model).items()}
+
+
+@functools.cache
+def _compiled() -> Callable[..., Sensitivity]:
+    return jax.jit(sensitivity, static_argnums=3, compiler_options=compiler_options())
+
+
+def _free(model: Model) -> Shared:
+    """Masks of the shared coefficients that were estimated. The others are exactly zero."""
+    terms = model.terms
+    return Shared(
+        None if terms.cp is None else np.ones((terms.cp.rank, 1 + sum(terms.cp.shape)), bool),
+        None if terms.own is None else flat(np.asarray(terms.own.coef)).any(axis=1),
+        None if terms.modes is None else tuple(m != 0 for m in terms.modes.matrices),
+        None if terms.direct is None else terms.direct.coef != 0,
+    )
+
+
+def _varies(model: Model) -> np.ndarray:
+    return model.sample.varies.reshape(-1, 1)
+
+
+def _setting(model: Model, residuals: Residuals) -> Setting:
+    sample, X = model.sample, model.design()[0]
+    columns, rows = sample.columns()[sample.lags :], len(X)
+    columns[:, 0] = model.options.intercept
+    if model.options.intercept:  # Centring changes only the intercept, and saves digits.
+        X = X - X[0]
+        X -= X.mean(axis=0)
+        columns[:, 1:] -= columns[:, 1:].mean(axis=0)
+    past, ridge = np.zeros((rows, sample.varies.size, 0)), np.zeros(sample.varies.size)
+    if (used := _free(model).pooled) is not None:
+        past = X.reshape(rows, -1, len(used)) * used * _varies(model)
+        typical = model.options.own_ridge * past.var(axis=0).max(axis=1)
+        ridge = np.minimum(typical, 1e150) if model.own_ridge is None else model.own_ridge.ravel()
+
+    # As in the estimator: the inverse covariance, times the mean variance.
+    variances, correlations = np.ones(sample.response_shape), []
+    if isinstance(model.noise_cov, tuple):
+        deviations = [np.sqrt(np.diag(matrix), dtype=float) for matrix in model.noise_cov]
+        correlations = [
+            m / np.outer(d, d) for m, d in zip(model.noise_cov, deviations, strict=True)
+        ]
+        variances = functools.reduce(np.multiply.outer, deviations) ** 2
+    elif model.noise_cov is not None:
+        variances = np.where(sample.varies, model.noise_cov, 1.0)
+    cells = variances[sample.varies].mean() / variances
+    weights = np.ones(rows) if model.row_weights is None else model.row_weights
+    roots = np.sqrt(np.multiply.outer(weights, cells)) * residuals.seen
+
+    def padded(part: np.ndarray) -> np.ndarray:
+        return np.pad(part, [(0, padded_length(rows) - rows)] + [(0, 0)] * (part.ndim - 1))
+
+    X, columns, past, errors, roots = map(padded, (X, columns, past, residuals.values, roots))
+    terms = in_float64(model.terms._replace(regressors=None))
+    return Setting(terms, X, columns, past, ridge.astype(float), errors, roots, tuple(correlations))
+
+
+def _solve(
+    model: Model, found: Sensitivity, masks: Shared, residuals: Residuals
+) -> tuple[np.ndarray, bool]:
+    """The changes `(n, G)` in the shared coefficients, and whether the CP term's are unique."""
+    hessian, scores = np.array(found.hessian, float), np.array(found.scores, float)
+    useful = np.diag(hessian) > _REDUNDANT * found.sizes
+    hessian, scores = hessian * np.outer(useful, useful), scores * useful[:, None]
+    counts = [sum(np.count_nonzero(x) for x in jax.tree.leaves(mask)) for mask in masks]
+    size, start = counts[0], counts[0] + counts[1]
+    ridges = np.zeros(len(hessian))
+    ridges[:size] = model.options.ridge
+    ridges[start : start + counts[2]] = min(model.options.mode_ridge, 1e150)
+    hessian += np.diag(ridges)
+    gauge = np.eye(len(hessian))
+    if model.terms.cp is not None:
+        gauge[:size, :size] = _gauge(model, model.terms.cp)
+        scores[:size] *= _leverage_factors(model, model.terms.cp, residuals)[:, None]
+    stiffness = np.diag(hessian)[:size].mean() if size else 0.0
+    hessian = gauge @ hessian @ gauge + stiffness * (np.eye(len(gauge)) - gauge)
+    units = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1))
+    values, basis = np.linalg.eigh(hessian / np.outer(units, units))
+    curved = basis[:, values > _FLAT] / units[:, None]
+    changes = (scores.T @ gauge @ curved / values[values > _FLAT]) @ curved.T @ gauge
+    return changes, bool(np.sum(basis[:size, values <= _FLAT] ** 2) < 1e-3)
+
+
+def _gauge(model: Model, coef: CP) -> np.ndarray:
+    """The projector onto the changes that keep each loading's length and its support."""
+    from scipy.linalg import block_diag
+
+    varies, blocks = model.sample.varies, []
+    alive = [live_labels(model, mode) for mode in range(varies.ndim)]
+    alive *= 2 if model.sample.lags else 1
+    for component, weight in enumerate(coef.weights):
+        blocks.append(np.eye(1) * (weight != 0))
+        for mode, factor in enumerate(coef.factors):
+            support = (factor[:, component] != 0) & (weight != 0)
+            support &= alive[mode] if mode < len(alive) else True
+            kept = np.where(support, factor[:, component], 0).astype(float)
+            blocks.append(np.diag(support) - np.outer(kept, kept) / (kept @ kept or 1))
+    return block_diag(*blocks)
+
+
+def _leverage_factors(model: Model, coef: CP, residuals: Residuals) -> np.ndarray:
+    """Along a component's response pattern, each predictor parameter costs the residuals a row."""
+    order, rows = residuals.values.ndim - 1, np.count_nonzero(residuals.weights)
+    spent = 1 + sum(np.count_nonzero(factor, axis=0) - 1 for factor in coef.factors[order:])
+    factors = np.sqrt(rows / (rows - np.minimum(spent, rows / 2)))
+    # `Residuals.inflated` has already made up for the share of one series.
+    factors = factors ** (1 - 1 / (np.count_nonzero(model.sample.varies) or 1))
+    along = np.repeat([True, False, True], [1, sum(coef.shape[:order]), sum(coef.shape[order:])])
+    return np.where(along[None], np.reshape(factors, (-1, 1)), 1).ravel()

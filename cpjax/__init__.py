@@ -21,7 +21,6 @@ from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit, fit_tar
 from cpjax.fitting.tar import TARFit
 from cpjax.models.algebra import distance
-from cpjax.runtime.threads import reserve_xla_threads as _reserve_xla_threads
 from cpjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -37,8 +36,6 @@ if TYPE_CHECKING:
         select,
         select_tar,
     )
-
-_reserve_xla_threads()
 
 __all__ = [
     "CP",

@@ -31,17 +31,6 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def reserve_xla_threads() -> None:
-    """Ask XLA for spare CPU threads. It has an effect only before JAX's first computation.
-
-    A batched LAPACK call holds one of XLA's threads while it waits for others. With one thread a
-    core, a few such calls at once hold them all, and wait for ever. This many allow two such
-    calls in every worker; more would slow small fits.
-    """
-    if (cores := usable_cores()) > 1:
-        os.environ.setdefault("PJRT_NPROC", str(2 * cores + 1))
-
-
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map` with one worker per usable core. Compiled programs release the interpreter's lock."""
     items, cores = list(items), usable_cores()

@@ -7,6 +7,7 @@ of `G` to `H`. To first order `M` is its expectation; in a finite sample it is d
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,9 @@ from cpjax.core.envelope import refuse_derivative
 from theory import _predictors
 from theory._calls import Numbers
 from theory._setting import Setting
+from theory._support import Support, everywhere
 
+_NO_DERIVATIVE = "A finite-sample prediction has no derivative: use finite_sample=False."
 _REGRESSORS = {
     "predictor_cov": _predictors.independent,
     "ar": _predictors.persistent,
@@ -66,38 +69,37 @@ class Linearised:
         free = sandwich.projectors(coef, setting.levels)
         self._setting, self._free = setting, free[order:]
         self.parameters = jnp.round(1 + sum(jnp.trace(each[0]) for each in self._free))
+        selects = setting.samples and any(level is not None for level in setting.levels)
+        along = everywhere(coef) if selects else free
         if setting.source == "tar":
-            self._process = _predictors.own_past(coef, self._free, noise_cov)
+            self._process = _predictors.own_past(coef, along[order:], noise_cov)
         else:
-            self._process = _REGRESSORS[setting.source](
-                units[order:], self._free, setting.predictors
-            )
+            regressors = _REGRESSORS[setting.source]
+            self._process = regressors(units[order:], along[order:], setting.predictors)
 
-        shape, response = coef.shape[:order], sandwich.response_tangents(coef, free, order)
-        scalar = covariance_form(noise_cov, shape) == "scalar"
-        extremes = eigenvalue_range(noise_cov, shape).astype(coef.weights.dtype)
-        self.noise = extremes[1] if scalar else jax.lax.stop_gradient(extremes[1])
+        extremes = eigenvalue_range(noise_cov, coef.shape[:order]).astype(coef.weights.dtype)
         self._valid = jnp.all(coef.weights != 0) & (extremes[0] > 0) & self._process.valid
-        self._metric, self._response = gram(sandwich.tangents(units, free)), gram(response)
-        self._efficient, self._weights = scalar or setting.weighted, None
-        self._noise_gram = self.noise * self._response
-        if not self._efficient:
-            self._noise_gram = weighted_gram(noise_cov, response)
-        elif not scalar:
-            self._weights = self.noise * weighted_gram(_inverse(noise_cov, shape), response)
+        self._scalar = covariance_form(noise_cov, coef.shape[:order]) == "scalar"
+        # Unless it is the variance itself, it only sets a scale that cancels.
+        self.noise = extremes[1] if self._scalar else jax.lax.stop_gradient(extremes[1])
+        self._metric = gram(sandwich.tangents(units, free))
+        self._response, self._weights, self._noise_gram = self._response_grams(free)
+        self._support = None
+        if selects:
+            plain, weights, noise = self._response_grams(along)
+            weights = jnp.diag(plain if weights is None else weights)
+            self._support = Support(coef, setting.levels, self._free, weights, jnp.diag(noise))
 
     def errors(self, T: Array, ridge: Array | None = None) -> DetailedError:
         """The errors at one `T` and ridge. A sample too short for a finite mean gives infinity."""
         setting = self._setting
         if not setting.samples:
-            found = self._squares(jnp.sqrt(T) * self._process.expected, ridge)
+            found = self._squares(self._parts(jnp.sqrt(T) * self._process.expected, ridge), ridge)
             spread = jnp.zeros(2, T.dtype)
         else:
             T, ridge = refuse_derivative((T, ridge), _NO_DERIVATIVE)
-            draws = jax.lax.map(
-                lambda key: self._squares(self._process.sample(key, T, setting.intercept), ridge),
-                jax.random.split(setting.key, setting.samples),
-            )
+            keys = jax.random.split(setting.key, setting.samples)
+            draws = jax.lax.map(lambda key: self._of_sample(key, T, ridge), keys)
             # An inverse Wishart matrix has a mean only with two rows to spare.
             short = (setting.intercept + self.parameters + 2 > T) & (ridge is None or ridge == 0)
             failed = short | jnp.isnan(draws).any()
@@ -117,12 +119,36 @@ class Linearised:
             spread[1] / T,
         )
 
-    def _squares(self, scores: Array, ridge: Array | None) -> Array:
-        """The squared bias, the variance and the summed prediction error, given the predictors."""
+    def _response_grams(self, projectors: Sequence[Array]) -> tuple[Array, Array | None, Array]:
+        """The response tangents' Gram matrices: plain, weighted, and in the whitened noise."""
+        order, noise_cov = self._setting.order, self._setting.noise_cov
+        tangents = sandwich.response_tangents(self.coef, projectors, order)
+        plain = gram(tangents)
+        if self._scalar:
+            return plain, None, self.noise * plain
+        if not self._setting.weighted:
+            return plain, None, weighted_gram(noise_cov, tangents)
+        inverse = _inverse(noise_cov, self.coef.shape[:order])
+        return plain, self.noise * weighted_gram(inverse, tangents), self.noise * plain
+
+    def _of_sample(self, key: Array, T: Array, ridge: Array | None) -> Array:
+        rows_key, support_key = jax.random.split(key)
+        scores = self._process.sample(rows_key, T, self._setting.intercept)
+        if self._support is None:
+            return self._squares(self._parts(scores, ridge), ridge)
+        parts = self._parts(self._support.restrict(scores), ridge)
+        penalty = jnp.zeros_like(T) if ridge is None else ridge
+        excess = self._support.excess(support_key, scores, parts, penalty)
+        return self._squares(parts, ridge).at[1:].add(excess)
+
+    def _parts(self, scores: Array, ridge: Array | None) -> sandwich.Sandwich:
         penalty = 0.0 if ridge is None else ridge
-        parts = sandwich.sandwich(scores, self._response, self._free, penalty, self._weights)
+        return sandwich.sandwich(scores, self._response, self._free, penalty, self._weights)
+
+    def _squares(self, parts: sandwich.Sandwich, ridge: Array | None) -> Array:
+        """The squared bias, the variance and the summed prediction error, given the predictors."""
         meat = sandwich.meat(parts, self._noise_gram)
-        if ridge is None and self._efficient:
+        if ridge is None and (self._scalar or self._setting.weighted):
             variance = self.noise * jnp.sum(self._metric * sandwich.covariance(parts, None))
         else:
             variance = jnp.sum(self._metric * sandwich.covariance(parts, meat))
@@ -132,9 +158,6 @@ class Linearised:
         bias, moments = sandwich.unwhitened(parts, white), sandwich.meat(parts, self._response)
         fitted = jnp.sum((parts.inverse @ moments) * (meat @ parts.inverse))
         return jnp.stack([bias @ self._metric @ bias, variance, white @ moments @ white + fitted])
-
-
-_NO_DERIVATIVE = "A finite-sample prediction has no derivative: use finite_sample=False."
 
 
 def _inverse(cov: NoiseCov, shape: tuple[int, ...]) -> NoiseCov:

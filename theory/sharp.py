@@ -85,7 +85,7 @@ def expected_error(
             matrix per mode, or a full matrix of side up to 5,000. The identity by default.
         sparsity: The estimator's levels: one for all modes, or one entry per mode. The prediction
             takes the largest entries of each true loading to be the support, and the estimator to
-            find it.
+            find it; in a finite sample, to find all but entries that are small beside the noise.
         weighted: Whether the estimator weights by the inverse of `noise_cov`, as a fit with
             `noise=` does. To first order its error is the Cramér-Rao bound. Static under `jit`.
         ridge: The fit's ridge, or an array of them that broadcasts with `T`.

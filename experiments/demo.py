@@ -16,7 +16,9 @@ COLUMNS = {
     "estimation_mean": "mean_error",
     "estimation_mcse": "mcse",
     "estimation_median": "median_error",
-    "estimation_sharp_median": "sharp_prediction",
+    "estimation_rms": "rms_error",
+    "estimation_finite_rms": "finite_sample",
+    "estimation_sharp_rms": "sharp_prediction",
     "fitted_rate": "rate_with_fitted_constant",
     "recovered_mean": "share_recovered",
     "unconverged": "unconverged",
@@ -27,7 +29,7 @@ COLUMNS = {
 def measure(args: argparse.Namespace) -> pd.DataFrame:
     """One design of study 1, with one compiled program for every `T`."""
     design, lengths = (QUICK, QUICK_T) if args.quick else (DESIGN, LENGTHS)
-    table = calibrate(measure_design(studies.runner(args), design, [2], lengths, pad=True))
+    table = calibrate(measure_design(studies.runner(args), design, [2], lengths))
     table["fitted_rate"] = table["estimation_rate_median"] * table["estimation_fitted_constant"]
     shown = table[list(COLUMNS)].rename(columns=COLUMNS)
     return shown.assign(
@@ -39,18 +41,19 @@ def measure(args: argparse.Namespace) -> pd.DataFrame:
 
 
 def draw(table: pd.DataFrame) -> dict[str, Figure]:
-    """The measured error, the sharp prediction and the paper's rate against `T`."""
+    """The measured error, the sharp predictions and the paper's rate against `T`."""
     figure = Figure(figsize=(7, 4.2))
     ax, T, first = figure.subplots(), table["T"], table.iloc[0]
-    blue, orange, *_ = studies.COLORS
-    measured = f"Measured, median of {first['replications']} replications"
+    blue, orange, green, *_ = studies.COLORS
+    measured = f"Measured, root mean square of {first['replications']} replications"
     rate = f"Paper's rate, times a fitted constant of {first['fitted_constant']:.2g}"
-    ax.plot(T, table["median_error"], "o", color="0.15", markersize=7, zorder=3, label=measured)
-    ax.plot(T, table["sharp_prediction"], color=blue, label="Sharp prediction, no free constant")
-    ax.plot(T, table["rate_with_fitted_constant"], "--", color=orange, label=rate)
+    ax.plot(T, table["rms_error"], "o", color="0.15", markersize=7, zorder=3, label=measured)
+    ax.plot(T, table["finite_sample"], color=blue, label="Finite-sample theory, no free constant")
+    ax.plot(T, table["sharp_prediction"], "--", color=green, label="First-order theory")
+    ax.plot(T, table["rate_with_fitted_constant"], ":", color=orange, label=rate)
     ax.set_title(f"Autoregression of a {first['series']} series, CP rank {first['rank']}")
     ax.set(xlabel="Sample size T", ylabel=r"Estimation error $\|\hat B - B\|_F$")
-    ax.set_ylim(0, 1.3 * table["median_error"].max())
+    ax.set_ylim(0, 1.3 * table["rms_error"].max())
     ax.set_xticks(T)
     ax.legend(loc="upper right")
     return {"": figure}

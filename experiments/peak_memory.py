@@ -6,7 +6,8 @@ includes JAX itself and compilation. Needs Linux or macOS.
 
 import pandas as pd
 
-from experiments.simulation.designs import QUICK, Design, Runner, fit_errors
+from experiments.simulation.designs import QUICK, Design, fit_errors
+from experiments.simulation.runner import Runner
 from experiments.timing import benchmarking
 
 

@@ -2,21 +2,24 @@
 
 Both DGPs and R in {2, 3, 4}: dense with p in {5, 10, 15}, and sparse with p = 10 and s in
 {2, 3, 4}. A fit is recovered if its error is within 1.2 times that of the yardstick, the same
-solver started from the truth. The sharp prediction has no free constant. The paper's rate gets
-one, fitted to the medians of each DGP's dense or sparse cells that are mostly recovered.
+solver started from the truth. The sharp predictions, first-order and finite-sample, have no free
+constant: `over_sharp` and `over_finite` are the recovered fits' root mean square error over them.
+The paper's rate gets one, fitted to the medians of each DGP's dense or sparse cells that are mostly
+recovered. `--dtype float32` also runs float64, or resumes it, and reports both shares recovered.
 """
 
 import argparse
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 
 import theory
 from experiments.simulation import studies
-from experiments.simulation.designs import QUICK, QUICK_T, Design, Runner, fit_errors
+from experiments.simulation.designs import QUICK, QUICK_T, Design, fit_errors
+from experiments.simulation.runner import Runner, widest_dtype
 
 ERRORS = {
     "estimation": r"$\|\hat B - B\|_F$",
@@ -27,35 +30,45 @@ STATISTICS = {
     "estimation": ["mean", "mcse", "rms", "median"],
     "yardstick": ["rms", "median"],
     "estimation_sharp": ["rms", "median", "n"],
+    "estimation_finite": ["rms"],
     "estimation_rate": ["median"],
     "prediction": ["mean", "mcse", "rms", "median"],
     "prediction_sharp": ["mean"],
+    "prediction_finite": ["mean"],
     "prediction_rate": ["median"],
 }
 MEDIAN = {"marker": "o", "markersize": 5, "linestyle": "none"}
 MEAN = {"marker": "D", "markersize": 7, "markerfacecolor": "none", "linestyle": "none"}
 OFF_SCALE = {"marker": "^", "linestyle": "none"}
-SHARP = {"linewidth": 1.3}
+FINITE = {"linewidth": 1.3}
+SHARP = {"linewidth": 0.9, "linestyle": "--"}
 RATE = {"linewidth": 1.3, "linestyle": ":"}
 FILTERS = {"p": [5, 10, 15], "s": [2, 3, 4], "R": [2, 3, 4], "dgp": [1, 2]}
 FILTERS["T"] = [40, 60, 80, 100, 120]
 
 
 def measure_design(
-    runner: Runner, design: Design, dgps: Any, T: Any, pad: bool, dtype: str = "float64"
+    runner: Runner, design: Design, dgps: Sequence[int], T: Sequence[int], compare: bool = False
 ) -> pd.DataFrame:
-    """The table of one design, without the fitted constants."""
-    runs = runner.run(fit_errors, design, dgps, T, pad=pad)
-    statistics = STATISTICS
-    if dtype != "float64":
+    """The table of one design, without the fitted constants. One program serves every `T`.
+
+    With `compare`, the yardstick and the theory come from a second run in float64.
+    """
+    runs, statistics = runner.run(fit_errors, design, dgps, T, pad=True), STATISTICS
+    if compare:
         # Both precisions draw the same data, so both answer to the float64 yardstick.
-        double = {"yardstick": runs["yardstick"], "recovered_float64": studies.recovered(runs)}
-        runs = runner.run(fit_errors, design, dgps, T, pad=pad, dtype=dtype)
-        runs = runs.assign({name: values.drop_vars("failed") for name, values in double.items()})
+        runner = dataclasses.replace(runner, dtype="float64")
+        wide = runner.run(fit_errors, design, dgps, T, pad=True).drop_vars("failed")
+        runs = runs.assign(yardstick=wide["yardstick"], recovered_float64=studies.recovered(wide))
         statistics = {"recovered_float64": ["mean"], **STATISTICS}
-    expected: xr.Dataset = runner.predict(design, dgps, T).drop_vars("failed")
+    expected = runner.predict(design, dgps, T, finite_sample=True).drop_vars("failed")
     runs = runs.assign(expected).assign(recovered=studies.recovered(runs))
-    return studies.tabulate(design, runs, statistics)
+    table = studies.tabulate(design, runs, statistics)
+    measured = runs["estimation"].where(runs["recovered"])
+    for name in ("sharp", "finite"):
+        ratios = studies.over_theory(measured, runs[f"estimation_{name}"], name)
+        table = table.merge(ratios.to_dataframe().reset_index())
+    return table
 
 
 def calibrate(table: pd.DataFrame) -> pd.DataFrame:
@@ -79,7 +92,8 @@ def measure(args: argparse.Namespace) -> pd.DataFrame:
     designs, T = ([QUICK], QUICK_T) if args.quick else (designs, args.T)
     designs = [dataclasses.replace(design, fixed=args.fixed_coefficient) for design in designs]
     runner = studies.runner(args)
-    tables = [measure_design(runner, d, args.dgp, T, d.p <= 5, args.dtype) for d in designs]
+    compare = runner.dtype != widest_dtype()
+    tables = [measure_design(runner, design, args.dgp, T, compare) for design in designs]
     return calibrate(pd.concat(tables, ignore_index=True))
 
 
@@ -98,13 +112,15 @@ def draw_panels(table: pd.DataFrame, error: str, curve: str) -> Figure:
     colors = dict(zip(sorted(set(table[curve])), studies.COLORS * 3, strict=False))
     figure = Figure(figsize=(max(8, 3.6 * len(ranks)), 1 + 3.3 * len(dgps)))
     axes = figure.subplots(len(dgps), len(ranks), sharex=True, sharey="row", squeeze=False)
-    sharp = "estimation_sharp_rms" if error == "estimation" else "prediction_sharp_mean"
+    average = "rms" if error == "estimation" else "mean"
+    sharp, finite = (f"{error}_{name}_{average}" for name in ("sharp", "finite"))
     # One unrecoverable cell would otherwise flatten every curve.
     ceiling = 5 * table[sharp].max()
     for (dgp, rank, level), cells in table.groupby(["dgp", "R", curve]):
         ax, T, color = axes[dgps.index(dgp), ranks.index(rank)], cells["T"], colors[level]
         rate = cells[f"{error}_rate_median"] * cells[f"{error}_fitted_constant"]
         ax.plot(T, cells[sharp], color=color, **SHARP)
+        ax.plot(T, cells[finite].where(cells[finite] <= ceiling), color=color, **FINITE)
         ax.plot(T, rate.where(rate <= ceiling), color=color, **RATE)
         for statistic, style in {"median": MEDIAN, "mean": MEAN}.items():
             values = cells[f"{error}_{statistic}"]
@@ -118,7 +134,8 @@ def draw_panels(table: pd.DataFrame, error: str, curve: str) -> Figure:
     for ax in axes[-1]:
         ax.set_xlabel("T")
         studies.log_axis(ax.xaxis, set(table["T"]))
-    entries: dict[str, Any] = {"Median": MEDIAN, "Mean": MEAN, "Sharp prediction": SHARP}
+    entries: dict[str, Any] = {"Median": MEDIAN, "Mean": MEAN}
+    entries |= {"Finite-sample prediction": FINITE, "First-order prediction": SHARP}
     entries |= {"Paper's rate, fitted constant": RATE, "Off the scale: see the table": OFF_SCALE}
     entries |= {f"{curve} = {level}": {"color": c, "linewidth": 5} for level, c in colors.items()}
     studies.legend(figure, entries)
@@ -132,12 +149,6 @@ def main(arguments: list[str] | None = None) -> None:
         parser.add_argument(f"--{name}", type=int, nargs="+", default=values)
     parser.add_argument("--only", choices=["dense", "sparse"])
     parser.add_argument("--fixed-coefficient", action="store_true", help="do not redraw B")
-    parser.add_argument(
-        "--dtype",
-        choices=["float64", "float32"],
-        default="float64",
-        help="float32 also runs float64, or resumes it, and reports both shares recovered",
-    )
     args = parser.parse_args(arguments)
     if not set(args.dgp) <= {1, 2}:
         parser.error("--dgp takes 1, 2 or both")
@@ -148,7 +159,7 @@ def main(arguments: list[str] | None = None) -> None:
     }
     name = "study1_error" + "".join(suffix for suffix, applies in variants.items() if applies)
     columns = ["dgp", "p", "s", "R", "T", "recovered_mean", "recovered_float64_mean"]
-    columns += ["estimation_median", "estimation_rms", "estimation_sharp_rms"]
+    columns += ["estimation_median", "estimation_rms", "estimation_sharp_rms", "over_finite"]
     studies.publish(name, args, measure, draw, [*columns, "unconverged", "failed"])
 
 

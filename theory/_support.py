@@ -88,8 +88,7 @@ class Support:
         return jnp.hstack([response[:, 1:], jnp.tile(response[:, :1], (1, len(self._free[0]) - 1))])
 
     def _kept(self, sizes: Array) -> Array:
-        # Fused into the ranking, a size is computed twice, and may round to beat itself.
-        sizes, start, masks = jax.lax.optimization_barrier(sizes), 0, []
+        start, masks = 0, []
         for dim, level in zip(self._coef.shape, self._levels, strict=True):
             part, start = sizes[..., start : start + dim], start + dim
             masks.append(

@@ -6,21 +6,23 @@ program. The paper's model has no intercept, and neither have these fits.
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import xarray as xr
 from jax import Array
+from jax.typing import ArrayLike
 
-import cpjax
 import theory
 from cpjax import CP, core, simulate
 
 RECOVERY_MARGIN = 1.2
+_KEYS = 4
+"""A replication's key splits into those of the coefficient, the AR terms, the data and the fit."""
+
+Errors = theory.ExpectedError | theory.DetailedError
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,23 +43,25 @@ class Design:
     def __str__(self) -> str:
         return f"{'sparse' if self.levels else 'dense'} p={self.p} R={self.rank}"
 
-    def sparsity(self, s: Any) -> Any:
+    def sparsity(self, s: ArrayLike) -> ArrayLike | None:
         """The `sparsity` argument at level `s`, which a dense design ignores."""
         return s if self.levels else None
 
-    def model(self, key: Array, s: Any) -> tuple[CP, Array]:
+    def model(self, key: Array, s: ArrayLike) -> tuple[CP, Array]:
         """The true coefficient, and the AR coefficients of DGP 1's predictors."""
-        coef_key, ar_key, _, _ = jax.random.split(jax.random.key(0) if self.fixed else key, 4)
+        coef_key, ar_key, _, _ = jax.random.split(jax.random.key(0) if self.fixed else key, _KEYS)
         shape = (self.p,) * self.order
         truth = simulate.tar_coefficient(coef_key, shape, self.rank, sparsity=self.sparsity(s))
         return truth, simulate.ar_coefficients(ar_key, shape)
 
-    def draw(self, key: Array, dgp: Any, s: Any, length: int) -> tuple[CP, Array, Array, Array]:
+    def draw(
+        self, key: Array, dgp: ArrayLike, s: ArrayLike, length: int
+    ) -> tuple[CP, Array, Array, Array]:
         """The true coefficient, `length` rows of `X` and `Y`, and a key for the fit."""
-        _, _, data_key, fit_key = jax.random.split(key, 4)
+        _, _, data_key, fit_key = jax.random.split(key, _KEYS)
         truth, ar = self.model(key, s)
-        X, Y = jax.lax.cond(
-            dgp == 1,
+        X, Y = _by_dgp(
+            dgp,
             lambda: simulate.regression(data_key, truth, ar, length),
             lambda: core.lagged(simulate.tar(data_key, truth, length + 1), 1),
         )
@@ -69,14 +73,30 @@ QUICK_T = (30, 48)
 
 
 def fit_errors(
-    key: Array, design: Design, dgp: Any, s: Any, T: Any, length: int, init: str | None = None
-) -> dict[str, Any]:
+    key: Array,
+    design: Design,
+    dgp: ArrayLike,
+    s: ArrayLike,
+    T: ArrayLike,
+    length: int,
+    init: str | None = None,
+) -> dict[str, Array]:
     """The errors of a fit to `T` rows, and of the yardstick: the solver started from the truth."""
     truth, X, Y, fit_key = design.draw(key, dgp, s, length)
     rows = jnp.arange(length) < T
-    options = {"sparsity": design.sparsity(s), "intercept": False, "rows": rows}
-    fit = core.fit(fit_key, X, Y, design.rank, init=init, **options)
-    yardstick = core.fit(fit_key, X, Y, design.rank, init=truth, **options)
+    fit, yardstick = (
+        core.fit(
+            fit_key,
+            X,
+            Y,
+            design.rank,
+            init=start,
+            sparsity=design.sparsity(s),
+            intercept=False,
+            rows=rows,
+        )
+        for start in (init, truth)
+    )
     gaps = (core.predict(fit.coef, X) - core.predict(truth, X)).reshape(length, -1)
     return {
         "estimation": core.distance(fit.coef, truth),
@@ -86,93 +106,43 @@ def fit_errors(
     }
 
 
-def predictions(key: Array, design: Design, dgp: Any, s: Any) -> dict[str, Any]:
-    """Theory for the coefficient that `draw` takes from this key, at `T = 1`."""
+def predictions(
+    key: Array, design: Design, dgp: ArrayLike, s: ArrayLike, T: Sequence[int], finite_sample: bool
+) -> dict[str, Array]:
+    """Theory at each `T`, for the coefficient that `draw` takes from this key.
+
+    The finite-sample prediction takes one sample of predictors, which is not the fit's. The
+    replications average over more.
+    """
     truth, ar = design.model(key, s)
-    sparsity, order = design.sparsity(s), design.order
+    rows, sparsity, order = jnp.asarray(T, float), design.sparsity(s), design.order
 
-    def regression() -> tuple[Any, Any]:
-        options = {"response_order": order, "sparsity": sparsity}
-        sharp = theory.expected_error(truth, 1, predictor_cov=1 / (1 - ar**2), **options)
-        return sharp, theory.error_rate(truth, 1, theory.ar_kappas(ar), **options)[:2]
+    def of(expected: Callable[..., Errors], rate: theory.Rate) -> dict[str, Array]:
+        found = {"sharp": expected(truth, rows, sparsity=sparsity), "rate": rate}
+        if finite_sample:
+            options = {"intercept": False, "samples": 1, "key": jax.random.fold_in(key, _KEYS)}
+            found["finite"] = expected(
+                truth, rows, sparsity=sparsity, finite_sample=True, **options
+            )
+        return {
+            f"{error}_{name}": getattr(errors, error)
+            for name, errors in found.items()
+            for error in ("estimation", "prediction")
+        }
 
-    def autoregression() -> tuple[Any, Any]:
-        sharp = theory.expected_tar_error(truth, 1, sparsity=sparsity)
-        return sharp, theory.tar_error_rate(truth, 1, sparsity=sparsity)[:2]
+    def regression() -> dict[str, Array]:
+        kappas = theory.ar_kappas(ar)
+        rate = theory.error_rate(truth, rows, kappas, response_order=order, sparsity=sparsity)
+        return of(functools.partial(theory.expected_error, response_order=order, ar=ar), rate)
 
-    sharp, rate = jax.lax.cond(dgp == 1, regression, autoregression)
-    return {
-        "estimation_sharp": sharp.estimation,
-        "prediction_sharp": sharp.prediction,
-        "estimation_rate": rate[0],
-        "prediction_rate": rate[1],
-    }
+    def autoregression() -> dict[str, Array]:
+        return of(theory.expected_tar_error, theory.tar_error_rate(truth, rows, sparsity=sparsity))
+
+    return _by_dgp(dgp, regression, autoregression)
 
 
-@dataclasses.dataclass(frozen=True)
-class Runner:
-    """Runs replications over the cells of a design, with a checkpoint for each call."""
-
-    replications: int
-    seed: int = 0
-    checkpoints: Path | None = None
-
-    def run(
-        self,
-        replicate: Callable[..., Any],
-        design: Design,
-        dgps: Sequence[int],
-        T: Sequence[int],
-        *,
-        pad: bool = False,
-        dtype: str = "float64",
-        **options: Any,
-    ) -> xr.Dataset:
-        """`replicate` over `dgp`, `s` and `T`.
-
-        With `pad`, every `T` takes the first rows of the longest sample. That compiles one
-        program for all, and pays when the fits are few or small.
-        """
-
-        def one(key: Array, dgp: Any, s: Any, T: Any) -> Any:
-            return replicate(key, design, dgp, s, T, longest if pad else T, **options)
-
-        longest, lengths = max(T), {"T": list(T)}
-        static, traced = ({}, lengths) if pad else (lengths, {})
-        name = replicate.__name__, pad, options
-        return self._study(one, name, design, dgps, static, traced, dtype, "fits")
-
-    def predict(self, design: Design, dgps: Sequence[int], T: Sequence[int]) -> xr.Dataset:
-        """Each replication's theory. It is computed once, since `T` only scales it."""
-        replicate = functools.partial(predictions, design=design)
-        unit = self._study(replicate, "theory", design, dgps, {}, {}, "float64", "theory")
-        rows = xr.DataArray(list(T), {"T": list(T)})
-        power = {name: 0.5 if str(name).startswith("estimation") else 1 for name in unit}
-        return xr.Dataset({name: unit[name] / rows ** power[name] for name in unit})
-
-    def _study(
-        self,
-        replicate: Callable[..., Any],
-        name: Any,
-        design: Design,
-        dgps: Sequence[int],
-        static: dict[str, Any],
-        traced: dict[str, Any],
-        dtype: str,
-        title: str,
-    ) -> xr.Dataset:
-        traced = {"dgp": list(dgps), "s": list(design.levels or [design.p]), **traced}
-        settings = repr((name, design, static, traced, dtype, self.seed))
-        digest = hashlib.sha256(settings.encode()).hexdigest()[:12]
-        file = f"{title}-p{design.p}-R{design.rank}-{digest}"
-        runs = cpjax.study(
-            replicate,
-            self.replications,
-            self.seed,
-            None if self.checkpoints is None else self.checkpoints / f"{file}.npz",
-            static=static,
-            traced=traced,
-            dtype=dtype,
-            progress=f"{design}, {title}",
-        )
-        return runs.transpose("dgp", "s", ...)
+def _by_dgp(dgp: ArrayLike, first: Callable[[], Result], second: Callable[[], Result]) -> Result:
+    """A static `dgp` compiles its own branch alone."""
+    if isinstance(dgp, int):
+        return first() if dgp == 1 else second()
+    return jax.lax.cond(dgp == 1, first, second)

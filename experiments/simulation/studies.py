@@ -12,7 +12,8 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from cpjax.montecarlo import summarize
-from experiments.simulation.designs import RECOVERY_MARGIN, Design, Runner
+from experiments.simulation.designs import RECOVERY_MARGIN, Design
+from experiments.simulation.runner import Runner, widest_dtype
 
 RESULTS = Path(__file__).parents[1] / "results"
 OUTPUT = Path(__file__).parents[2] / "output"
@@ -28,8 +29,10 @@ STYLE: Any = {
 }
 
 
-def parser(description: str | None, replications: int) -> argparse.ArgumentParser:
-    """The options of every study."""
+def parser(
+    description: str | None, replications: int, *, batched: bool = True
+) -> argparse.ArgumentParser:
+    """The options of every study. One that times single fits is not `batched`."""
     found = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -41,7 +44,16 @@ def parser(description: str | None, replications: int) -> argparse.ArgumentParse
     found.add_argument(
         "--checkpoints", type=Path, default=OUTPUT / "checkpoints", help="the folder to resume from"
     )
-    found.set_defaults(full_replications=replications)
+    found.set_defaults(full_replications=replications, vectorize=None, dtype=None)
+    if batched:
+        found.add_argument(
+            "--vectorize",
+            action=argparse.BooleanOptionalAction,
+            help="run replications side by side under vmap (default: on a GPU or a TPU)",
+        )
+        found.add_argument(
+            "--dtype", choices=["float64", "float32"], help="default: float64, or float32 on a TPU"
+        )
     return found
 
 
@@ -49,7 +61,8 @@ def runner(args: argparse.Namespace) -> Runner:
     """A runner with the command line's options. Quick runs keep no checkpoints."""
     default = 8 if args.quick else args.full_replications
     count = default if args.replications is None else args.replications
-    return Runner(count, args.seed, None if args.quick else args.checkpoints)
+    checkpoints = None if args.quick else args.checkpoints
+    return Runner(count, args.seed, checkpoints, args.dtype or widest_dtype(), args.vectorize)
 
 
 def publish(
@@ -62,6 +75,7 @@ def publish(
 ) -> None:
     """Measure and save the table unless redrawing; then print `columns` and save the figures."""
     folder = args.out or (OUTPUT / "quick" if args.quick else folder)
+    name += "_float32" * (args.dtype == "float32" and "_float32" not in name)
     path = folder / f"{name}.csv"
     if not args.redraw:
         folder.mkdir(parents=True, exist_ok=True)
@@ -84,6 +98,20 @@ def publish(
 def recovered(runs: xr.Dataset) -> xr.DataArray:
     """Whether each error is within the margin of the yardstick's. A failed fit's is not."""
     return runs["estimation"] <= RECOVERY_MARGIN * runs["yardstick"]
+
+
+def over_theory(measured: xr.DataArray, expected: xr.DataArray, name: str) -> xr.Dataset:
+    """The ratio of root mean squares, `over_<name>`, and its Monte Carlo error by the delta method.
+
+    Only the replications that have both errors count.
+    """
+    both = measured.notnull() & expected.notnull()
+    measured, expected = (x.where(both) ** 2 for x in (measured, expected))
+    top, bottom = (x.mean("replication") for x in (measured, expected))
+    squares = ((measured / top - expected / bottom) ** 2).sum("replication")
+    count, ratio = both.sum("replication"), (top / bottom) ** 0.5
+    spread = (squares / (count * (count - 1)).where(count > 1)) ** 0.5
+    return xr.Dataset({f"over_{name}": ratio, f"over_{name}_mcse": ratio * spread / 2})
 
 
 def tabulate(design: Design, runs: xr.Dataset, statistics: dict[str, list[str]]) -> pd.DataFrame:

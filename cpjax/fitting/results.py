@@ -26,7 +26,8 @@ class Fit:
     the standardised data. Predictions, fitted values and residuals are in the units of `Y`.
 
     Attributes:
-        coef: The CP term, a `CP` of NumPy arrays with weights in falling order.
+        coef: The CP term, a `CP` of NumPy arrays with weights in falling order. With rank 0,
+            it has one component of weight 0.
         intercept: An array shaped like one response.
         loss: The summed squared error plus the ridge penalty.
         loss_history: The loss at the start and after each sweep.
@@ -74,12 +75,14 @@ class Fit:
     @property
     def loadings(self) -> dict[str, xr.DataArray]:
         """Each mode's unit loadings by its name, with the dimensions `(mode, "component")`."""
-        return components.label_factors(self.model, self.coef.factors)
+        found = components.label_factors(self.model, self.coef.factors)
+        return {name: loadings[:, : self.rank] for name, loadings in found.items()}
 
     @property
     def factor_series(self) -> LikeY:
         """`X_t` contracted with each component's predictor loadings, shape `(T, R)`."""
         sample, series = self.sample, algebra.factor_series(self.coef, self.model.design()[0])
+        series = series[:, : self.rank]
         if sample.y.labels.container == "numpy":
             return series
         modes = (counted("component", self.rank),)
@@ -121,7 +124,8 @@ class Fit:
             X: Predictors with time first. Labelled data are aligned by mode name and label, and
                 plain arrays by position. For an autoregression, row `t` holds `Y_(t-1)`, or with
                 several lags `Y_(t-1), Y_(t-2), ...` along a last mode `lag`.
-            exog: The exogenous series at the rows of `X`, if the model has any.
+            exog: The exogenous series at the rows of `X`, if the model has any. For an
+                autoregression they are matched by position, and are those of the predicted period.
 
         Returns:
             Predictions in the form of the training `Y`, at the times of `X`.

@@ -118,7 +118,7 @@ def term_names(model: Model) -> list[str]:
         names.append(f"mode terms at lags {lags} (ridge {options.mode_ridge:g})")
     if terms.direct is not None:
         names.append(f"direct ({terms.direct.parameters()} entries, penalty {options.direct:g})")
-    names += [f"season {s.period:g} ({s.harmonics} harmonics)" for s in sample.calendar.seasons]
+    names += [f"season {s.period:g} (harmonics: {s.harmonics})" for s in sample.calendar.seasons]
     names += ["trend"] * bool(sample.calendar.trend)
     return names + ([f"exog ({sample.exog.values[0].size} series)"] if sample.exog else [])
 
@@ -146,21 +146,30 @@ def _settings(model: Model) -> Facts:
 
 def _outcome(model: Model) -> Facts:
     sample, options, sweeps = model.sample, model.options, len(model.loss_history) - 1
-    Y, seen = sample.series()[sample.lags :], sample.observed
-    mean = Y.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
-    total = np.sum((Y - options.intercept * mean) ** 2, where=seen)
-    explained = f"{1 - np.sum(model.residuals() ** 2) / total:.4f}" if total > 0 else "undefined"
     ending = "converged" if model.status == Status.CONVERGED else "not converged"
     ending = f", {ending} after {sweeps} sweeps in {options.dtype}" if sweeps else ""
     facts = [
         ("Free parameters", str(model.parameter_count)),
         ("Loss", f"{model.loss:.6g}{ending}"),
-        ("R-squared", explained),
+        ("R-squared", _explained(model)),
     ]
     if sample.lags:
         lags = list(sample.lag_list) if sample.skipped else sample.lags
         facts += [("Lags", str(lags)), ("Spectral radius", f"{model.operator.spectral_radius:.4f}")]
     return facts
+
+
+def _explained(model: Model) -> str:
+    """The share of the observed variation that the model explains, under any row weights."""
+    sample, rows = model.sample, model.sample.time.size
+    weights = np.ones(rows) if model.row_weights is None else model.row_weights
+    Y, seen = sample.series()[sample.lags :].reshape(rows, -1), sample.observed.reshape(rows, -1)
+    seen = seen & np.ravel(sample.varies)
+    if model.options.intercept:
+        Y = Y - weights @ np.where(seen, Y, 0) / np.maximum(weights @ seen, np.finfo(float).tiny)
+    total = weights @ np.sum(Y**2, axis=1, where=seen)
+    left = weights @ np.sum(model.residuals().reshape(rows, -1) ** 2, axis=1)
+    return f"{1 - left / total:.4f}" if total > 0 else "undefined"
 
 
 def _components(model: Model, errors: np.ndarray | None) -> list[tuple[str, ...]]:

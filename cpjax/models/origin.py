@@ -119,7 +119,9 @@ def predict(model: Model, X: Data, exog: Data | None) -> LikeY:
     new = sample.read_predictors(X)
     rows, time = sample.predictors(new)
     periods = _periods(sample, new, sample.x, "X") if sample.calendar else np.arange(time.size)
-    beside = _exog_at(_read_exog(sample, exog, "the rows of X"), time, sample)
+    # An autoregression's X may bear the times of the lags, which would pick the wrong exog.
+    wanted = Axis(time.size) if sample.lags else time
+    beside = _exog_at(_read_exog(sample, exog, "the rows of X"), wanted, sample)
     return sample.responses(model.predict(rows, sample.columns_at(periods, beside)), time)
 
 

@@ -173,6 +173,20 @@ def test_forecasts_of_differences_come_back_in_levels(log, difference, lags):
     assert_allclose(changes[-6:], 0.5 * changes[-7:-1], atol=1e-9)
 
 
+def test_a_model_with_no_cp_term_has_no_components():
+    fit = random_walk(panel())
+    assert fit.factor_series.shape == (T - 1, 0) and fit.loadings["site"].shape == (3, 0)
+
+
+def test_an_autoregression_predicts_with_the_exog_of_the_predicted_period():
+    sample = Sample.autoregression(panel(), 1, exog=EXOG[:T])
+    terms = Terms(None, Regressors(TERMS.regressors.coef[:2]), OwnLags(TERMS.own.coef[:1]))
+    fit = result(Model.from_terms(sample, Options(0, own_lags=(1,)), terms))
+    assert_allclose(fit.predict(panel()[:-1], exog=EXOG[1:T]), fit.fitted_values)
+    with pytest.raises(ValueError, match="exog has 60 rows"):
+        fit.predict(panel()[:-1], exog=EXOG)
+
+
 def test_a_ragged_edge_is_carried_to_levels():
     Y = np.array([[0.0, 4, 1, 9, 11, np.nan], [1, 0, 2, 3, 4, 5]]).T
     fit = random_walk(Y, difference=1, missing="model")

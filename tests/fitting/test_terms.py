@@ -11,7 +11,7 @@ from cpjax.interop import CPRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpjax.ConvergenceWarning")
 ROBUST = {"missing": "model", "noise": "modewise", "outliers": "downweight", "init": "random"}
-SPARSE = {"direct": 8.0, "missing": "model", "noise": "diagonal"}
+SPARSE = {"direct": 5.0, "missing": "model", "noise": "diagonal"}
 
 
 @pytest.mark.parametrize("intercept", [True, False])
@@ -109,7 +109,7 @@ def test_a_direct_term_with_gaps_at_every_entry_point(data, truth):
     Y = np.ma.masked_array(Y, np.random.default_rng(0).random(Y.shape) < 0.1)
     fit = cpjax.fit(X, Y, 2, init=truth, **SPARSE)
     direct = fit.terms["direct"].values
-    assert 0.5 < direct[0, 0, 3, 2] < 1.1 and np.count_nonzero(direct) < 5
+    assert 0.5 < direct[0, 0, 3, 2] < 1.1 and np.sum(np.abs(direct) > 0.15) == 1
     assert cpjax.distance(fit.coef, truth) < 0.6
     many = cpjax.fit_many([X, X], [Y, 2 * Y], 2, init=truth, **SPARSE)
     assert_array_equal(many.residuals[0], fit.residuals)

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from cpjax.data.breaks import NOTE, SUMMARY
 from cpjax.data.cells import EMPTY, STORED, Cells, cell, filled, key
 from cpjax.data.grid import Grid, dates_in, grid_of, one_sheet
 from cpjax.data.messages import listed, report
 from cpjax.data.numbers import is_missing, looks_like_number
 from cpjax.data.sources import Sheet
-from cpjax.data.stacked import NOTE, Block, choose, heading
+from cpjax.data.stacked import Block, choose, heading
 
 
 def read_across(sheets: Iterable[Sheet], table: int | str | None) -> tuple[Grid, dict[int, str]]:
@@ -97,22 +98,27 @@ def _blocks(cells: Cells, top: int, dates: list[int]) -> list[Block]:
 
 
 def _series(grid: Grid, dates: list[int]) -> np.ndarray:
-    """The rows of series, without headings, units and footnotes."""
+    """The rows of series, without headings, units, totals and footnotes."""
     cells, rows = grid.cells, grid.rows
     codes = cells.codes[:, dates][rows]
-    counts = (cells.codes[:, : min(dates)][rows] != EMPTY).sum(axis=1)
+    counts = (np.delete(cells.codes, dates, axis=1)[rows] != EMPTY).sum(axis=1)
     kept = (codes == STORED).any(axis=1)
     for index in np.flatnonzero(~kept):
         texts = cells.pool[codes[index]]
         is_value = any(looks_like_number(t) or (t and is_missing(t)) or t[:1] == ":" for t in texts)
         is_empty = not filled(texts) and counts[index] == counts.max() > 1
         kept[index] = is_empty or is_value
-    if len(rows) and NOTE.fullmatch(cell(cells.row(rows[0]), 0)):
-        kept[0] = False
+    if len(rows) > 1:
+        kept[0] &= not (NOTE.fullmatch(cell(cells.row(rows[0]), 0)) or counts[0] == 0 < counts[1])
     if not kept.any():
         raise ValueError("No row below the dates has numbers.")
-    inner = rows[: np.flatnonzero(kept)[-1]][~kept[: np.flatnonzero(kept)[-1]]]
+    last = np.flatnonzero(kept)[-1]
+    names = [text for text in cells.row(rows[last])[: min(dates)] if text]
+    if kept.sum() > 1 and len(names) == 1 and SUMMARY.fullmatch(names[0]):
+        report(f"The last row, {names[0]!r}, was left out.")
+        kept[last] = False
+    inner = rows[:last][~kept[:last] & (counts[:last] > 0)]
     if len(inner):
-        names = listed(repr(next(filter(None, cells.row(row)))) for row in inner)
-        report(f"The rows {names} have no values, and were left out.")
+        headings = listed(repr(next(filter(None, cells.row(row)))) for row in inner)
+        report(f"The rows {headings} have no values, and were left out.")
     return rows[kept]

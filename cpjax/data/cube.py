@@ -76,7 +76,7 @@ def build_cube(
         check_letter_case(*mode)
         if not taken.all():
             doubt = doubt or cause_of_gaps(name, *mode)
-    check_missing_codes(values, slots % math.prod(shape[1:]), records.place, na_values)
+    check_missing_codes(values, positions[1:], records.place, na_values)
 
     if np.count_nonzero(taken) < len(slots):
         where = list(zip(axes.values(), positions, strict=True))

@@ -30,13 +30,29 @@ _OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
 _INVISIBLE = dict.fromkeys(map(ord, "\x00\x1a\u200b\u200e\u200f\ufeff"))
 
 
-def decode(raw: bytes, encoding: str | None) -> str:
-    """The text, by the given encoding, a byte-order mark, UTF-8, or cp1252 if it looks Western."""
+def as_utf8(content: str | bytes, encoding: str | None) -> bytes:
+    """The text in UTF-8, which pandas reads without a copy, with a newline after each line."""
+    if isinstance(content, bytes):
+        _refuse_other_formats(content)
+        if encoding or not content.isascii() or 0 in content[:200]:
+            content = _decode(content, encoding)
+    if isinstance(content, str):
+        content = content.removeprefix("\ufeff").encode(errors="replace")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content if content.endswith(b"\n") else content + b"\n"
+
+
+def _refuse_other_formats(raw: bytes) -> None:
     for signature, kind in _OTHER_FORMATS.items():
         if raw.startswith(signature):
             raise ValueError(
                 f"This is {kind}: save its table as .xlsx or CSV, or pass it as a DataFrame."
             )
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    """The text, by the given encoding, a byte-order mark, UTF-8, or cp1252 if it looks Western."""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     start = raw[:200]
     if marked is None and start.count(0) > len(start) / 3:
@@ -59,9 +75,9 @@ def decode(raw: bytes, encoding: str | None) -> str:
 
 def cleaned(cells: list[str]) -> list[str]:
     """Without padding and invisible marks, and with accents composed."""
-    joined = "".join(cells)
+    joined = "~".join(["", *cells, ""])
     if not (joined.isascii() and joined.isprintable()):
         cells = [unicodedata.normalize("NFC", cell.translate(_INVISIBLE)) for cell in cells]
-    elif " " not in joined:
+    elif not any(padding in joined for padding in ("  ", " ~", "~ ")):
         return cells
     return [" ".join(cell.split()) for cell in cells]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cpjax.data.breaks import NOTE
 from cpjax.data.cells import cell
 from cpjax.data.grid import Grid
-from cpjax.data.stacked import NOTE
 
 HeaderModes = str | Sequence[str] | Mapping[str, Sequence[Hashable]]
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from cpjax.data.cells import Cells, Column, key, stack
-from cpjax.data.decoding import cleaned, decode
+from cpjax.data.decoding import as_utf8, cleaned
 from cpjax.data.messages import check_choice
 from cpjax.data.splitting import rows_of, split
 from cpjax.labelled.containers import as_pandas
@@ -78,9 +78,7 @@ def sheets(
     elif sheet is not None:
         raise ValueError(f"sheet={sheet!r} was given, but this is a text file: leave sheet out.")
     else:
-        yield from _text(
-            "", content if isinstance(content, str) else decode(content, encoding), decimal
-        )
+        yield from _text("", as_utf8(content, encoding), decimal)
 
 
 def _read(file: IO[str] | IO[bytes]) -> str | bytes:
@@ -90,13 +88,9 @@ def _read(file: IO[str] | IO[bytes]) -> str | bytes:
         raise ValueError(f"This is not {error.encoding} text: open the file with 'rb'.") from None
 
 
-def _text(name: str, text: str, decimal: str | None) -> Iterator[Sheet]:
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.removeprefix("\ufeff")
-    text = text if text.endswith("\n") else text + "\n"
+def _text(name: str, text: bytes, decimal: str | None) -> Iterator[Sheet]:
     failure = None
-    for separator in (mark for mark in ",;\t| " if mark in text):
+    for separator in (mark for mark in ",;\t| " if ord(mark) in text):
         top: list[list[str]] = []
         cells = 0
         try:
@@ -127,7 +121,7 @@ def _archive(
         if sheet is not None:
             check_choice("sheet", sheet, names)
         for name in names if sheet is None else [sheet]:
-            yield from _text(name, decode(archive.read(name), encoding), decimal)
+            yield from _text(name, as_utf8(archive.read(name), encoding), decimal)
     except (zipfile.BadZipFile, KeyError, OSError, zlib.error, RuntimeError):
         raise ValueError(_DAMAGED) from None
 

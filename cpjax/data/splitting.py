@@ -3,7 +3,6 @@
 import csv
 import io
 import itertools
-import re
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -18,13 +17,12 @@ _MARGIN = 200
 # pandas may get a number's last digit wrong unless asked not to, until 3.1 drops the option.
 _IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _IS_OLD else {}
-_LINE = re.compile(".*\n")
 
 
-def rows_of(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def rows_of(text: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
     """The line number and the cells of each row that is not empty. `text` ends with a newline."""
     # An open quotation mark swallows all that follows it, and so the last line too.
-    lines = itertools.chain((line[0] for line in _LINE.finditer(text)), ["\x03"])
+    lines = itertools.chain(map(bytes.decode, io.BytesIO(text)), ["\x03"])
     reader, last = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
     try:
         for row in reader:
@@ -41,15 +39,15 @@ def rows_of(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         ) from None
 
 
-def split(text: str, separator: str, decimal: str | None, labels: Collection[int]) -> Cells:
+def split(text: bytes, separator: str, decimal: str | None, labels: Collection[int]) -> Cells:
     """All cells. Those in the columns `labels` stay text, however much they look like numbers."""
     start, end = 0, len(text) - 1
     for _ in range(_MARGIN):
-        start, end = text.find("\n", start) + 1, text.rfind("\n", 0, max(end, 0))
-    if 0 < start < end and (size := text.count("\n", start, end + 1)) > _MARGIN:
+        start, end = text.find(b"\n", start) + 1, text.rfind(b"\n", 0, max(end, 0))
+    if text.count(b"\n", 0, start) == _MARGIN and start < end and 0 not in text:
         try:
             head = _by_line(text[:start], separator)
-            middle = _in_bulk(text[start : end + 1], size, head, decimal, labels)
+            middle, size = _in_bulk(memoryview(text)[start : end + 1], head, decimal, labels)
             tail = _by_line(text[end + 1 :], separator)
             return stack([head, middle, tail._replace(lines=tail.lines + _MARGIN + size)])
         except ValueError:
@@ -57,7 +55,7 @@ def split(text: str, separator: str, decimal: str | None, labels: Collection[int
     return _by_line(text, separator)
 
 
-def _by_line(text: str, separator: str) -> Cells:
+def _by_line(text: bytes, separator: str) -> Cells:
     flat: list[str] = []
     widths, lines = [], []
     for line, row in rows_of(text, separator):
@@ -68,27 +66,30 @@ def _by_line(text: str, separator: str) -> Cells:
 
 
 def _in_bulk(
-    text: str, size: int, head: Cells, decimal: str | None, labels: Collection[int]
-) -> Cells:
-    """`size` lines that each have as many cells as the last of `head`; else a ValueError."""
-    if not len(head.lines) or "\x00" in text:
-        raise ValueError("pandas would misread this.")
+    text: memoryview, head: Cells, decimal: str | None, labels: Collection[int]
+) -> tuple[Cells, int]:
+    """The cells and the number of lines, if all are as wide as the last of `head`."""
+    if not len(head.lines):
+        raise ValueError("No row shows how wide the lines are.")
     width, separator = int(head.widths[-1]), head.separator
     recent = np.arange(len(head.lines))[-_MARGIN // 10 :]
     samples = {at: head.pool[head.codes[recent, at]] for at in range(width) if at not in labels}
     numeric = [at for at, cells in samples.items() if all(map(_is_value, set(cells)))]
     mark = decimal or decimal_mark(cell for at in numeric for cell in samples[at])
     mark = mark or ("." if separator == "," else None)
+    # Categories are quickest for labels that repeat much, which times of day do not.
+    last = head.row(-1)
+    kinds = {at: object if ":" in last[at] else "category" for at in range(width)}
     # A first row of words stops pandas from taking a label such as 007 for a number.
     words = separator.join("NA" if at in numeric else "text" for at in range(width))
-    data = f"{words}\n{text}".encode()
+    data = b"\n".join([words.encode(), text])
 
     def read(kind: type) -> pd.DataFrame:
         return pd.read_csv(
             io.BytesIO(data),
             sep=separator,
             header=None,
-            dtype=dict.fromkeys(range(width), "category") | dict.fromkeys(numeric, kind),
+            dtype=kinds | dict.fromkeys(numeric, kind),
             na_values=dict.fromkeys(numeric if kind is float else (), USUAL_MISSING),
             keep_default_na=False,
             decimal=mark or ".",
@@ -107,17 +108,21 @@ def _in_bulk(
         if series.dtype == float:
             numbers[:, at] = series
             continue
-        kinds = series.cat if series.dtype != object else None
-        codes, unique = (kinds.codes, kinds.categories) if kinds else pd.factorize(series)
-        codes, cells = np.asarray(codes), unique.tolist()
-        if separator in "".join(cells):
+        if series.dtype == object:
+            codes, unique = pd.factorize(series.to_numpy())
+        else:
+            codes, unique = series.cat.codes.to_numpy(), series.cat.categories
+        cells = unique.tolist()
+        if "\n" in (joined := "".join(cells)):
+            raise ValueError("A cell spans lines, whose numbers would be lost.")
+        if separator in joined:
             quoted += np.array([cell.count(separator) for cell in cells])[codes].sum()
         texts[at] = Column(codes, cleaned(cells))
     # pandas pads a short line in silence, but the count of separators gives it away.
-    separators = np.count_nonzero(np.frombuffer(data, np.uint8) == ord(separator))
-    if frame.shape != (size, width) or separators - quoted != (size + 1) * (width - 1):
+    separators = data.count(separator.encode())
+    if frame.shape[1] != width or separators - quoted != (len(frame) + 1) * (width - 1):
         raise ValueError("The lines are uneven.")
-    return Cells.of_columns(texts, numbers, _MARGIN + 1, separator)
+    return Cells.of_columns(texts, numbers, _MARGIN + 1, separator), len(frame)
 
 
 def _is_value(cell: str) -> bool:

@@ -1,25 +1,14 @@
-"""Telling data from the rows around them, and one table from the next."""
+"""Telling one table from the next."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.data.cells import Cells, cell, filled, key
+from cpjax.data.breaks import breaks_of
+from cpjax.data.cells import Cells, cell, key
 from cpjax.data.messages import listed
-from cpjax.data.numbers import is_missing, is_number, looks_like_number
-from cpjax.labelled.spelling import look_like_dates
-
-_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-_TIME = re.compile(r"date|time|period|year|quarter|month|week|day")
-NOTE = re.compile(
-    r"[(\[]?(units?( of measure\w*)?|measure|scale|multiplier|currency|frequency|base( year)?"
-    r"|einheit|unit\xe9s?|unidad|transform|tcodes?|factors|collection month|no\. obs|data type"
-    r"|series (start|end|type))[)\]]? ?:?",
-    re.IGNORECASE,
-)
 
 
 class Block(NamedTuple):
@@ -48,20 +37,9 @@ class Block(NamedTuple):
     continues: bool = False
 
 
-@dataclasses.dataclass
-class _Break:
-    """A run of rows that are no data."""
-
-    start: int
-    end: int
-    texts: list[int] = dataclasses.field(default_factory=list)
-    header: int | None = None
-    below: list[int] = dataclasses.field(default_factory=list)
-
-
 def blocks_of(cells: Cells, top: int, labels: Sequence[int]) -> list[Block]:
     """The blocks from the header `top` on. `labels` are the columns of the time and the modes."""
-    breaks, is_data, notes = _breaks(cells, top, labels[0])
+    breaks, is_data, notes = breaks_of(cells, top, labels[0])
     data, last = np.flatnonzero(is_data), breaks[-1]
     if last.end == len(is_data) and len(breaks) > 1:
         breaks.pop()
@@ -146,7 +124,9 @@ def choose(blocks: list[Block], table: int | str | None) -> Block:
 def _joined(blocks: list[Block]) -> list[Block]:
     groups: list[list[Block]] = []
     for block in blocks:
-        groups[-1].append(block) if block.continues else groups.append([block])
+        if not block.continues:
+            groups.append([])
+        groups[-1].append(block)
     return [
         first._replace(
             rows=np.concatenate([first.rows, *(block.rows for block in rest)]),
@@ -154,74 +134,6 @@ def _joined(blocks: list[Block]) -> list[Block]:
         )
         for first, *rest in groups
     ]
-
-
-def _breaks(cells: Cells, top: int, time: int) -> tuple[list[_Break], np.ndarray, list[int]]:
-    """The runs of rows that are no data, whether each row is data, and the rows of notes."""
-    size = len(cells.lines)
-    dates = cells.column(time, np.arange(size))
-    is_data = look_like_dates(dates.texts)[dates.codes]
-    is_data[: top + 1] = False
-    breaks, notes = [_Break(0, top + 1, list(range(top)), top)], []
-    header = [key(name) for name in cells.row(top)]
-    known, named = set(header) - {""}, [name for name in header if name]
-    # A header that repeats or merges its names needs a second row, even one of numbers.
-    is_partial = len(known) < len(named) or "" in header[1 : header.index(named[-1])]
-
-    def is_header(index: int) -> bool:
-        row = [key(text) for text in cells.row(index)]
-        words = [text for at, text in enumerate(row) if at != time and not is_missing(text)]
-        date, is_apart = cell(row, time), cells.lines[index] > cells.lines[index - 1] + 1
-        if not words:
-            return False
-        if [text for text in row if text] == named or (date and date == header[time]):
-            return True
-        if any(map(is_number, words)):
-            return (
-                not date
-                and not header[time]
-                and not is_data[index - 1]
-                and is_data[index + 1 : index + 2].all()
-            )
-        is_full = index + 1 < size and len(words) >= filled(cells.row(index + 1)) - 1
-        is_dated = date == header[time] or bool(_TIME.fullmatch(date))
-        return bool(known.intersection(words) and is_full) or (
-            is_full and (is_dated or (is_apart and len(words) > 1 and not date))
-        )
-
-    for index in np.flatnonzero(~is_data)[top + 1 :].tolist():
-        row, last = cells.row(index), breaks[-1]
-        date, is_joined = cell(row, time), last.end == index
-        gap = last if is_joined else _Break(index, index)
-        is_note = any(NOTE.fullmatch(text) for text in (row[0], date))
-        notes += [index] * is_note
-        if gap.header is not None:
-            is_data[index] = any(map(is_number, row)) and not (is_note or (is_partial and not date))
-            is_data[index] &= not any(_SUMMARY.fullmatch(text) for text in (row[0], date))
-            gap.below += [] if is_data[index] else [index]
-        elif is_note or any(_SUMMARY.fullmatch(text) for text in (row[0], date)):
-            pass
-        elif is_header(index):
-            gap.header = index
-        elif not any(map(looks_like_number, row)) or (
-            date[:1].isalpha()
-            and index + 1 < size
-            and not is_data[index + 1]
-            and filled(row) <= len(named)
-            and _repeats(cells, index + 1, time, header)
-        ):
-            gap.texts.append(index)
-        else:
-            is_data[index] = True  # Its date is in a form of its own, or wrong.
-        if not is_data[index]:
-            gap.end = index + 1
-            breaks += [] if is_joined else [gap]
-    return breaks, is_data, notes
-
-
-def _repeats(cells: Cells, index: int, time: int, header: list[str]) -> bool:
-    row = cells.row(index)
-    return key(cell(row, time)) == header[time] and not any(map(is_number, row))
 
 
 def _wording(cells: Cells, row: int) -> str:

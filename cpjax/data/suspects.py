@@ -18,19 +18,20 @@ _RAREST = 5
 
 
 def check_missing_codes(
-    table: np.ndarray, groups: np.ndarray, place: Callable[[int], str], na_values: NAValues
+    table: np.ndarray, labels: list[np.ndarray], place: Callable[[int], str], na_values: NAValues
 ) -> None:
     """Stop at a run of nines, such as -99.99, that lies beyond all other values of its series.
 
     Once `na_values` lists other marks this only warns, since the nines may be real values.
-    A series is one column of `table`, in the rows of one of `groups`.
+    A series is one column of `table`, in the rows that agree in all of `labels`.
     """
     values = table.ravel()
     suspect = np.abs(values) >= 99
     suspect[suspect] = pd.Index(values[suspect]).isin(_LIKELY_CODES)
     if not suspect.any() or declares_no_codes(na_values):
         return
-    series = (groups[:, None] * table.shape[1] + np.arange(table.shape[1])).ravel()
+    columns = np.tile(np.arange(table.shape[1]), len(table))
+    series = [columns, *(codes.repeat(table.shape[1]) for codes in labels)]
     others = pd.Series(np.where(suspect, np.nan, values)).groupby(series)
     low, high = others.transform("min").to_numpy(), others.transform("max").to_numpy()
     # A rising series can end on 999 by chance, so a positive code must stand well apart.
@@ -83,10 +84,12 @@ def cause_of_gaps(
         )
     common = [label for label, n in zip(labels, counts, strict=True) if 2 * n > counts.max()]
     for rare in np.argsort(counts, kind="stable")[:_RAREST]:
-        if 2 * counts[rare] > counts.max():
+        if counts[rare] == counts.max() or counts[rare] > max(counts.max() / 10, 2):
             break
         for match in difflib.get_close_matches(labels[rare], common, cutoff=_ALIKE):
-            if _never_together(chosen, rare, labels.get_loc(match), others()):
+            if match != labels[rare] and _never_together(
+                chosen, rare, labels.get_loc(match), others()
+            ):
                 return (
                     f"Line {lines[np.argmax(chosen == rare)]} has the {name} {labels[rare]!r}, "
                     f"just where {match!r} has no row. If it is mistyped, correct it."

@@ -1,7 +1,7 @@
 """Axes, and the labels and group dividers along them."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +9,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cpjax.labelled.labels import Axis
+from cpjax.plot.text import literal
 
-Groups = Mapping[str, Any] | None
+Groups = Mapping[str, Mapping[Hashable, str] | pd.Series | Sequence[str] | str | None] | None
 
-_MOST_LABELS = 30
+MOST_LABELS = 30
 
 
 class Ticks(NamedTuple):
@@ -69,28 +70,30 @@ def ticks(modes: Sequence[Axis], groups: Groups) -> Ticks:
 def draw_ticks(ax: Axes, side: str, marks: Ticks) -> None:
     """Label the `"x"` or `"y"` side. Groups stand opposite the labels, or replace too many."""
     axis, size = ax.xaxis if side == "x" else ax.yaxis, len(marks.labels)
-    axis.set_label_text(marks.name)
+    literal(axis.set_label_text(marks.name))
     runs = [(name, len(list(run))) for name, run in itertools.groupby(marks.groups)]
     edges = np.cumsum([0, *(length for _, length in runs)]) - 0.5
     centres, names = (edges[:-1] + edges[1:]) / 2, [name for name, _ in runs]
-    if len(runs) > _MOST_LABELS:
+    if len(runs) > MOST_LABELS:
         runs = []
     for edge in edges[1 : len(runs)]:
         (ax.axvline if side == "x" else ax.axhline)(edge, color="0.25", linewidth=0.6)
 
-    if runs and size > _MOST_LABELS:
+    if runs and size > MOST_LABELS:
         positions, labels = centres, names
     else:
-        positions = np.arange(0, size, 1 if size <= _MOST_LABELS else -(-size // 15))
+        positions = np.arange(0, size, 1 if size <= MOST_LABELS else -(-size // 15))
         labels = [marks.labels[i] for i in positions]
     upright = side == "y" or max(map(len, labels)) * len(labels) <= 30
     axis.set_ticks(positions, labels, rotation=0 if upright else 90, fontsize="small")
     axis.set_tick_params(length=0)
-    if runs and size <= _MOST_LABELS:
+    literal(*axis.get_ticklabels())
+    if runs and size <= MOST_LABELS:
         opposite = ax.secondary_xaxis("top") if side == "x" else ax.secondary_yaxis("right")
         style: dict[str, Any] = {} if side == "x" else {"rotation": 270, "va": "center"}
         opposite.set_ticks(centres, names, fontsize="small", **style)
         opposite.tick_params(length=0)
+        literal(*(opposite.xaxis if side == "x" else opposite.yaxis).get_ticklabels())
 
 
 def _index(mode: Axis) -> pd.Index:
@@ -98,8 +101,7 @@ def _index(mode: Axis) -> pd.Index:
 
 
 def _labels(mode: Axis) -> list[str]:
-    # Two dollar signs in a label would start matplotlib's mathematics.
-    return [label.replace("$", r"\$") for label in _index(mode).to_flat_index().astype(str)]
+    return [str(label) for label in _index(mode).to_flat_index().astype(str)]
 
 
 def _aliases(mode: Axis) -> list[str]:

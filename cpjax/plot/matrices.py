@@ -1,19 +1,24 @@
 """Heatmaps."""
 
 import math
-from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
 from cpjax import inference
+from cpjax.baselines.results import BaselineFit
 from cpjax.fitting.results import Fit
+from cpjax.labelled.containers import as_pandas, unmasked
 from cpjax.labelled.labels import Axis
 from cpjax.plot.canvas import Groups, Ticks, canvas, check_groups, draw_ticks, ticks
+from cpjax.plot.fits import component_title, cp_fit, cp_remark, other_terms, single
+from cpjax.plot.text import set_title
 
 _MOST_ENTRIES = 25_000_000
+_AT_ONCE = 256
 _MOST_CELLS = 360  # About the pixels along one side.
 
 
@@ -43,11 +48,15 @@ def interaction(
         limit: Where the colour scale ends. By default, at the largest magnitude.
         ax: Where to draw.
     """
+    fit = cp_fit(fit)
     matrix, modes = fit.interaction(mode_a, mode_b, component), fit.sample.axes
     check_groups(groups, modes)
     if mask is True:
         mask = inference.interaction_interval(fit, mode_a, mode_b, component)
-    values, title = matrix.to_numpy(), component_title(fit, component)
+    values, title = (
+        matrix.to_numpy(),
+        component_title(fit, component, " \N{MULTIPLICATION SIGN} ".join(map(str, matrix.dims))),
+    )
     if mask is not False:
         tested = mask.get("estimate") if isinstance(mask, xr.Dataset) else None
         if tested is None or tested.dims != matrix.dims or not np.array_equal(tested, matrix):
@@ -62,11 +71,16 @@ def interaction(
 
 
 def coefficient(
-    fit: Any, *, groups: Groups = None, limit: float | None = None, ax: Axes | None = None
+    fit: Fit | BaselineFit,
+    *,
+    groups: Groups = None,
+    limit: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The coefficient as a matrix of responses by predictors, each in row-major order.
 
-    Where entries outnumber pixels, each block shows its entry of largest magnitude.
+    It is the sum of all terms that act on the predictors: the CP term, and any own lags, mode terms
+    and direct term. Where entries outnumber pixels, each block shows its largest.
 
     Args:
         fit: A fitted model or baseline, with up to 25 million coefficients.
@@ -75,6 +89,7 @@ def coefficient(
         limit: Where the colour scale ends. By default, above 98% of the non-zero magnitudes.
         ax: Where to draw.
     """
+    fit = single(fit)
     modes, order = fit.sample.axes, len(fit.sample.response_shape)
     check_groups(groups, modes)
     if (entries := math.prod(mode.size for mode in modes)) > _MOST_ENTRIES:
@@ -83,14 +98,15 @@ def coefficient(
             f"{_MOST_ENTRIES:,}: plot its interactions or loadings."
         )
     rows = ticks(modes[:order] or [Axis(1, "response")], groups)
-    matrix = np.asarray(fit.coef.to_dense()).reshape(len(rows.order), -1)
+    matrix = _dense(fit, len(rows.order))
     if limit is None and matrix.any():
         limit = float(np.quantile(np.abs(matrix[matrix != 0]), 0.98, method="higher"))
-    return _draw(matrix, rows, ticks(modes[order:], groups), "Coefficient", limit, ax)
+    title = "Coefficient of all terms" if other_terms(fit) else "Coefficient"
+    return _draw(matrix, rows, ticks(modes[order:], groups), title, limit, ax)
 
 
 def projection(
-    fit: Any,
+    fit: Fit | BaselineFit,
     mode: str | int,
     *,
     groups: Groups = None,
@@ -106,6 +122,7 @@ def projection(
         limit: As in `interaction`.
         ax: Where to draw.
     """
+    fit = fit if isinstance(fit, BaselineFit) else cp_fit(fit)
     if not hasattr(fit.coef, "factors"):
         raise ValueError("fit has no loadings by mode: pass a Tucker or a CP fit.")
     modes = fit.sample.axes
@@ -115,11 +132,16 @@ def projection(
         raise ValueError(f"mode is {mode!r}: pass one of {names}, or its position.")
     position = names.index(mode) if isinstance(mode, str) else mode
     factor, side = np.asarray(fit.coef.factors[position]), ticks([modes[position]], groups)
-    return _draw(factor @ np.linalg.pinv(factor), side, side, "Projection", limit, ax)
+    title = f"Projection on {names[position]}{cp_remark(fit)}"
+    return _draw(factor @ np.linalg.pinv(factor), side, side, title, limit, ax)
 
 
 def heatmap(
-    matrix: Any, *, groups: Groups = None, limit: float | None = None, ax: Axes | None = None
+    matrix: xr.DataArray | pd.DataFrame | np.ndarray,
+    *,
+    groups: Groups = None,
+    limit: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Any matrix in the same style, such as a mode's loadings or a variance decomposition.
 
@@ -129,7 +151,7 @@ def heatmap(
         limit: As in `interaction`.
         ax: Where to draw.
     """
-    matrix = xr.DataArray(matrix)
+    matrix = xr.DataArray(unmasked(as_pandas(matrix, "matrix")))
     if matrix.ndim != 2:
         raise ValueError(f"matrix has the dimensions {matrix.dims}: select or pool all but two.")
     modes = []
@@ -138,16 +160,19 @@ def heatmap(
         modes.append(Axis(size, str(name), matrix.get_index(name), along))
     check_groups(groups, modes)
     rows, columns = (ticks([mode], groups) for mode in modes)
-    return _draw(matrix.to_numpy(), rows, columns, "", limit, ax)
+    return _draw(matrix.to_numpy(), rows, columns, str(matrix.name or ""), limit, ax)
 
 
-def component_title(fit: Fit, component: int) -> str:
-    """A component's number and weight."""
-    return f"Component {component} (weight {fit.coef.weights[component]:.3g})"
-
-
-def _modes(fit: Any) -> list[Axis]:
-    return fit.sample.axes if isinstance(fit, Fit) else list(fit.sample.modes)
+def _dense(fit: Fit | BaselineFit, responses: int) -> np.ndarray:
+    """The matrix of all terms that act on the predictors."""
+    model = getattr(fit, "model", None)
+    if model is None or (not model.options.has_other_terms and model.terms.active is None):
+        return np.asarray(fit.coef.to_dense()).reshape(responses, -1)
+    shape = model.sample.predictor_shape
+    size = math.prod(shape)
+    units = (np.eye(min(_AT_ONCE, size - k), size, k) for k in range(0, size, _AT_ONCE))
+    columns = [model.terms.apply(block.reshape(-1, *shape)) for block in units]
+    return np.concatenate(columns).reshape(size, responses).T
 
 
 def _pool(values: np.ndarray) -> tuple[np.ndarray, int]:
@@ -186,7 +211,7 @@ def _draw(
     ax.set(xlim=(-0.5, values.shape[1] - 0.5), ylim=(len(values) - 0.5, -0.5))
     draw_ticks(ax, "y", rows)
     draw_ticks(ax, "x", columns)
-    ax.set_title(title, fontsize="medium")
+    set_title(ax, title)
     bar = ax.figure.colorbar(image, ax=ax, extend="both" if limit < largest else "neither")
     bar.ax.tick_params(labelsize="small")
     return ax

@@ -12,9 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from cpjax.data import add_lags, fold, read_fred
-from experiments.applications.download import fetch, study_folder
+from experiments.applications.download import Archived, fetch, study_folder
 
 URL = "https://www.stlouisfed.org/-/media/project/frbstl/stlouisfed/research/fred-md"
+PAGE = "https://www.stlouisfed.org/research/economists/mccracken/fred-databases"
+# Old vintages are in archives named by their first and last month, so the name changes yearly.
+_ARCHIVES = {"md": "2015-01", "qd": "2018-05"}
+_ARCHIVE_YEARS = range(2026, 2023, -1)
 START, END = "1967", "2022"
 # The publisher's group numbers, as the paper's categories in the paper's order.
 QUARTERLY_GROUPS = {
@@ -54,7 +58,11 @@ def load(
         raise ValueError(f"months={months} is not offered: pass 3 or 6.")
     folder = study_folder(folder, "fred")
     md, qd = folder / "fred-md-2024-01.csv", folder / "fred-qd-2025-01.csv"
-    fetch({md: f"{url}/monthly/2024-01.csv", qd: f"{url}/quarterly/2025-01.csv"})
+    fetch(
+        {md: f"{url}/monthly/2024-01.csv", qd: f"{url}/quarterly/2025-01.csv"},
+        {md: _archived(url, "md", 2024, 1), qd: _archived(url, "qd", 2025, 1)},
+        PAGE,
+    )
     monthly = read_fred(md, start=START, missing="drop")
     # This vintage gives one series the invalid code 0. The vintage before it has 6.
     quarterly = read_fred(qd, codes={"CUSR0000SAS": 6}, start=START, missing="drop")
@@ -66,6 +74,15 @@ def load(
         now, before = both.sel(lag=0, drop=True), both.sel(lag=1, drop=True)
         X = xr.concat([before.assign_coords(month=[-2, -1, 0]), now], "month")
     return X, Y.sel(time=slice(X.get_index("time")[0], None))
+
+
+def _archived(url: str, database: str, year: int, month: int) -> list[Archived]:
+    """The archives that may hold a vintage, which is called 2024-01.csv or ..._2024m1.csv there."""
+    stem = f"{url}/historical-vintages-of-fred-{database}-{_ARCHIVES[database]}"
+    pattern = rf"{year}[-m]0?{month}\.csv"
+    return [
+        Archived(f"{stem}-to-{last}-12.zip", pattern) for last in _ARCHIVE_YEARS if last >= year
+    ]
 
 
 def _prepare(data: xr.DataArray, name: str, path: Path, titles: Mapping[int, str]) -> xr.DataArray:

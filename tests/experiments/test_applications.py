@@ -3,6 +3,7 @@
 import functools
 import http.server
 import threading
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,16 @@ def site(tmp_path_factory):
     for name, text in files.items():
         (root / name).parent.mkdir(exist_ok=True)
         (root / name).write_text(text)
+    (root / "old").mkdir()
+    for name, member, source in [
+        ("md-2015-01-to-2024-12", "MD/2024-01.csv", "monthly/2024-01.csv"),
+        ("qd-2018-05-to-2025-12", "FRED-QD_2025m1.csv", "quarterly/2025-01.csv"),
+    ]:
+        with zipfile.ZipFile(
+            root / "old" / f"historical-vintages-of-fred-{name}.zip", "w"
+        ) as zipped:
+            zipped.writestr(member.replace("1.csv", "11.csv"), "another vintage")
+            zipped.writestr(member, files[source])
 
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=root)
     server = http.server.HTTPServer(("127.0.0.1", 0), handler)
@@ -60,6 +71,14 @@ def test_a_failed_download_says_what_to_put_where_and_leaves_nothing(site, tmp_p
     with pytest.raises(MissingData, match=rf"(?s)save {site}/{name}\s+as \S+a.csv.*as \S+b.csv"):
         fetch({tmp_path / "a.csv": f"{site}/{name}", tmp_path / "b.csv": f"{site}/b.csv"})
     assert not list(tmp_path.iterdir())
+
+
+def test_fred_falls_back_to_the_archives_and_then_names_the_landing_page(site, tmp_path):
+    with pytest.raises(MissingData, match=r"(?s)2024-12\.zip.*lists them at \S+fred-databases"):
+        fred_data.load(tmp_path, url=f"{site}/nowhere")
+    archived = fred_data.load(tmp_path / "a", url=f"{site}/old")
+    for found, expected in zip(archived, fred_data.load(tmp_path / "b", url=site), strict=True):
+        xr.testing.assert_equal(found, expected)
 
 
 def test_fred_is_downloaded_once_folded_and_grouped(site, tmp_path, capsys):

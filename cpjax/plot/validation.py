@@ -21,7 +21,7 @@ def scores(selection: Selection, by: str = "rank", *, ax: Axes | None = None) ->
 
     Args:
         selection: The result of `select`, `select_tar`, `auto_fit` or `auto_tar`.
-        by: A setting in `selection.scores`, such as `"rank"` or `"ridge"`. Its values are evenly spaced.
+        by: A setting among its `scores`, such as `"rank"`. The values are evenly spaced.
         ax: Where to draw.
     """
     table = selection.scores[np.isfinite(selection.scores["score"])]

@@ -28,7 +28,12 @@ _DAMAGE = (
 
 
 def write_archive(
-    path: FilePath, header: Mapping[str, Any], arrays: Mapping[str, Any], *, kind: str, version: int
+    path: FilePath,
+    header: Mapping[str, object],
+    arrays: Mapping[str, np.ndarray],
+    *,
+    kind: str,
+    version: int,
 ) -> None:
     """Write to exactly `path`. A failure at any point leaves an earlier file there as it was.
 

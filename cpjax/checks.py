@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
@@ -44,14 +44,14 @@ def warn(category: type[Warning], message: str) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def integer(value: Any, name: str, minimum: int = 1) -> int:
+def integer(value: object, name: str, minimum: int = 1) -> int:
     """`value` as an int of at least `minimum`."""
     if not _is_scalar(value, "iu") or value < minimum:
         raise ValueError(f"{name} is {value!r}: pass an integer, {minimum} or more.")
     return int(value)
 
 
-def non_negative(value: Any, name: str) -> float:
+def non_negative(value: object, name: str) -> float:
     """`value` as a finite float of at least 0."""
     if not _is_scalar(value, "iuf") or not 0 <= value < math.inf:
         raise ValueError(f"{name} is {value!r}: pass a finite number, 0 or more.")
@@ -72,7 +72,7 @@ def choice(value: object, name: str, allowed: tuple[str, ...]) -> str:
     return value
 
 
-def _is_scalar(value: Any, kinds: str) -> bool:
+def _is_scalar(value: object, kinds: str) -> TypeGuard[float]:
     if isinstance(value, list | tuple):
         return False
-    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in kinds
+    return (array := np.asarray(value)).ndim == 0 and array.dtype.kind in kinds

@@ -8,7 +8,7 @@ import numpy as np
 from cpjax.archive import FilePath
 from cpjax.fitting.results import Fit
 from cpjax.fitting.storage import write_models
-from cpjax.fitting.summary import Report, Summary, data_facts, term_names
+from cpjax.fitting.summary import Summary, data_facts, term_names
 from cpjax.fitting.tar import TARFit
 from cpjax.labelled.inputs import numbers
 from cpjax.models.forms import Data, LikeY
@@ -50,10 +50,11 @@ class Average:
         *,
         history: Data | None = None,
         exog: Data | None = None,
+        given: Data | None = None,
     ) -> LikeY:
         """The mean of the members' `forecast`, each continuing its own path."""
         return self._mean(
-            fit.forecast(steps, history=history, exog=self._for(fit, exog))
+            fit.forecast(steps, history=history, exog=self._for(fit, exog), given=given)
             for fit in self._autoregressions()
         )
 
@@ -63,7 +64,9 @@ class Average:
         level: float = 0.95,
         *,
         history: Data | None = None,
-        noise: str = "full",
+        exog: Data | None = None,
+        given: Data | None = None,
+        noise: str | None = None,
     ) -> tuple[LikeY, LikeY]:
         """The means of the members' lower and upper limits.
 
@@ -71,14 +74,16 @@ class Average:
         interval gives averaging no credit.
         """
         limits = [
-            fit.forecast_interval(steps, level, history=history, noise=noise)
+            fit.forecast_interval(
+                steps, level, history=history, exog=self._for(fit, exog), given=given, noise=noise
+            )
             for fit in self._autoregressions()
         ]
         return self._mean(lower for lower, _ in limits), self._mean(upper for _, upper in limits)
 
     def summary(self) -> str:
         """A report of the data, and of each member's weight and terms."""
-        return Report(self._summary().text())
+        return self._summary().text()
 
     def save(self, path: FilePath) -> None:
         """Write every member, and one copy of the training data, to a file for `load`."""

@@ -1,5 +1,6 @@
 """Many regressions of one shape."""
 
+import collections
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import cast, overload
@@ -8,14 +9,14 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cpjax.checks import ConvergenceWarning, integer, warn
+from cpjax.checks import ConvergenceWarning, FitWarning, integer, warn
 from cpjax.core import CP, Status
 from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_options, sample_options
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.labelled.lazy import xr
 from cpjax.models import engine
-from cpjax.models.diagnostics import Problem, find_problems, not_finite
+from cpjax.models.diagnostics import Problem, not_finite
 from cpjax.models.estimation import check_terms, estimate
 from cpjax.models.forms import Data
 from cpjax.models.model import Model, is_plain
@@ -193,9 +194,8 @@ def fit_many(
         models = _in_batches(samples, options, inits, size)
     else:
         models = in_threads(lambda i: estimate(samples[i], options, inits[i]), range(count))
-    fits = Fits(models)
-    _warn_once_per_kind(fits, data.first, options)
-    return fits
+    _warn_once_per_kind(models)
+    return Fits(models)
 
 
 def _in_batches(
@@ -208,13 +208,16 @@ def _in_batches(
     return [Model.from_estimate(s, options, each) for s, each in zip(samples, found, strict=True)]
 
 
-def _warn_once_per_kind(fits: Fits, sample: Sample, options: Options) -> None:
-    order = len(sample.response_shape)
-    problems = find_problems(fits.coef, fits.status, options, sample.time.size, order)
-    problems.append(
-        Problem(ConvergenceWarning, fits.status == Status.NOT_FINITE, not_finite(options))
-    )
-    for category, affected, message in problems:
-        if which := np.flatnonzero(affected).tolist():
-            listed = ", ".join(map(str, which[:5])) + (", ..." if len(which) > 5 else "")
-            warn(category, f"In {len(which)} of {len(fits)} replications ({listed}): {message}")
+def _warn_once_per_kind(models: Sequence[Model]) -> None:
+    """Each kind of problem gets the message of the first replication that has it."""
+    found: dict[tuple[type[FitWarning], bool], dict[int, str]] = collections.defaultdict(dict)
+    for index, model in enumerate(models):
+        overflowed = model.status == Status.NOT_FINITE
+        failure = Problem(ConvergenceWarning, not_finite(model.options))
+        for category, message in [failure] if overflowed else model.problems:
+            found[category, overflowed][index] = message
+    for (category, _), messages in found.items():
+        which = list(messages)
+        listed = ", ".join(map(str, which[:5])) + (", ..." if len(which) > 5 else "")
+        where = f"In {len(which)} of {len(models)} replications ({listed})"
+        warn(category, f"{where}: {messages[which[0]]}")

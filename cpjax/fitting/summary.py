@@ -11,6 +11,7 @@ import numpy as np
 
 from cpjax.core import Status
 from cpjax.fitting.advice import advice
+from cpjax.inference import likelihood
 from cpjax.inference.errors import weight_errors
 from cpjax.labelled.labels import Axis
 from cpjax.models.diagnostics import listed_rows
@@ -152,11 +153,21 @@ def _outcome(model: Model) -> Facts:
         ("Free parameters", str(model.parameter_count)),
         ("Loss", f"{model.loss:.6g}{ending}"),
         ("R-squared", _explained(model)),
+        *_criteria(model),
     ]
     if sample.lags:
         lags = list(sample.lag_list) if sample.skipped else sample.lags
         facts += [("Lags", str(lags)), ("Spectral radius", f"{model.operator.spectral_radius:.4f}")]
     return facts
+
+
+def _criteria(model: Model) -> Facts:
+    try:
+        found = likelihood(model)
+    except ValueError:
+        return [("Log-likelihood", "undefined")]
+    criteria = f"{found.aic:.1f}, {found.bic:.1f}"
+    return [("Log-likelihood", f"{found.value:.1f}"), ("AIC, BIC", criteria)]
 
 
 def _explained(model: Model) -> str:

@@ -1,6 +1,6 @@
 """Bridges to scikit-learn and TensorLy. Each imports its library only when it is used."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from cpjax.interop.tensorly import from_tensorly, to_tensorly
 
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 __all__ = ["CPRegressor", "from_tensorly", "to_tensorly"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     if name == "CPRegressor":
         from cpjax.interop.sklearn import CPRegressor
 

@@ -59,7 +59,7 @@ def from_tensorly(cp_tensor: Any) -> CP:
     return CP(np.abs(weights), tuple(units))
 
 
-def _array(values: Any, name: str) -> np.ndarray:
+def _array(values: object, name: str) -> np.ndarray:
     # PyTorch's tensors must leave their graph and their device before NumPy can read them.
     array = numbers(values.detach().cpu() if hasattr(values, "detach") else values, name)
     check_finite(array, None, name)

@@ -1,16 +1,15 @@
 """The little model algebra that results need, in NumPy float64 so that nothing compiles."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from cpjax import core
 from cpjax.core import CP, khatri_rao
 from cpjax.core.terms import Terms
+from cpjax.core.terms.records import Values
 
 
-def distance(a: CP, b: CP) -> Any:
+def distance(a: CP, b: CP) -> Values:
     """The Frobenius distance between two CP tensors of one shape and any ranks.
 
     It is computed from the factors in float64, and leading replication axes broadcast. Under
@@ -27,7 +26,7 @@ def distance(a: CP, b: CP) -> Any:
         return np.concatenate(wide, axis=-1)
 
     # A triangular root keeps the digits that an expansion in the Gram matrix would cancel.
-    root: Any = join(np.asarray(a.weights)[..., None, :], -np.asarray(b.weights)[..., None, :])
+    root: Values = join(np.asarray(a.weights)[..., None, :], -np.asarray(b.weights)[..., None, :])
     for pair in zip(a.factors, b.factors, strict=True):
         root = np.linalg.qr(khatri_rao([root, join(*pair)]), mode="r")
     return np.linalg.norm(root.sum(axis=-1), axis=-1)

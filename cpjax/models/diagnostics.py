@@ -32,10 +32,9 @@ _DOMINANT = 0.3
 
 
 class Problem(NamedTuple):
-    """Something to warn of, and whether it affects each replication."""
+    """Something to warn of."""
 
     category: type[FitWarning]
-    affected: np.ndarray
     message: str
 
 
@@ -49,31 +48,29 @@ def not_finite(options: Options) -> str:
 
 
 def find_problems(
-    coef: CP, status: int | np.ndarray, options: Options, rows: int, response_order: int
+    coef: CP, status: Status, options: Options, rows: int, response_order: int
 ) -> list[Problem]:
-    """The problems of one estimate, or of estimates along a replication axis."""
-    shortage = _shortage(coef.shape, response_order, rows, options)
-    problems = [
-        Problem(
-            IdentificationWarning,
-            np.full(np.shape(status), shortage is not None),
+    """The problems of an estimate from this many rows."""
+    problems = []
+    if shortage := _shortage(coef.shape, response_order, rows, options):
+        message = (
             f"Too few observations to identify the fit: {shortage}. Pass a ridge above 0 or a "
-            "sparsity level, lower the rank, or use more rows.",
-        ),
-        Problem(
-            ConvergenceWarning,
-            np.asarray(status == Status.MAX_SWEEPS),
+            "sparsity level, lower the rank, or use more rows."
+        )
+        problems.append(Problem(IdentificationWarning, message))
+    if status == Status.MAX_SWEEPS:
+        message = (
             f"The fit has not converged in {options.max_sweeps} sweeps. Raise max_sweeps or tol; a "
-            "lower rank or a larger ridge also converges sooner.",
-        ),
-        Problem(
-            DegeneracyWarning,
-            cancels(coef),
+            "lower rank or a larger ridge also converges sooner."
+        )
+        problems.append(Problem(ConvergenceWarning, message))
+    if cancels(coef):
+        message = (
             "Some components diverge and cancel each other, so their weights and loadings cannot "
-            "be interpreted. Raise ridge, or lower the rank.",
-        ),
-    ]
-    return [problem for problem in problems if problem.affected.any()]
+            "be interpreted. Raise ridge, or lower the rank."
+        )
+        problems.append(Problem(DegeneracyWarning, message))
+    return problems
 
 
 def stationarity_problems(radius: float) -> list[Problem]:
@@ -83,13 +80,13 @@ def stationarity_problems(radius: float) -> list[Problem]:
         "do not settle. Difference or detrend Y (difference=1, trend=True), raise ridge, or "
         "lower the rank."
     )
-    return [Problem(StationarityWarning, np.asarray(True), message)] if radius >= 1 else []
+    return [Problem(StationarityWarning, message)] if radius >= 1 else []
 
 
 def wild_rows(squares: np.ndarray) -> np.ndarray:
     """Whether each row's mean squared residual is far above those of the others."""
-    counted = squares[squares > 0]
-    return squares > _WILD * np.quantile(counted, 0.9) if len(counted) else squares > 0
+    counted = np.sort(squares[squares > 0])
+    return squares > _WILD * counted[len(counted) * 9 // 10] if len(counted) else squares > 0
 
 
 def outlier_problems(squares: np.ndarray, time: Axis, first_row: int) -> list[Problem]:
@@ -102,7 +99,7 @@ def outlier_problems(squares: np.ndarray, time: Axis, first_row: int) -> list[Pr
         f"{squares[wild].sum() / squares.sum():.0%} of the squared error, and can distort the "
         "whole fit. Pass outliers='downweight', or row_weights."
     )
-    return [Problem(OutlierWarning, np.asarray(True), message)]
+    return [Problem(OutlierWarning, message)]
 
 
 def listed_rows(chosen: np.ndarray, time: Axis, first_row: int, most: int = 6) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Literal, cast
 
 import jax
 import numpy as np
@@ -26,7 +27,7 @@ def spec(sample: Sample, options: Options) -> terms.Spec:
         mode_lags=options.mode_lags,
         direct=options.direct is not None,
         gaps=sample.has_gaps or not sample.varies.all(),
-        noise=options.noise,
+        noise=cast(Literal["scalar", "diagonal", "modewise"], options.noise),
         outliers=options.outliers == "downweight",
     )
 

@@ -173,6 +173,15 @@ def test_forecasts_of_differences_come_back_in_levels(log, difference, lags):
     assert_allclose(changes[-6:], 0.5 * changes[-7:-1], atol=1e-9)
 
 
+def test_intervals_of_growth_rates_are_in_levels():
+    Y = np.exp(np.random.default_rng(0).normal(size=(20, 2)))
+    fit = random_walk(Y, log=True, difference=1)
+    lower, upper = np.log(fit.forecast_interval(2))
+    assert_allclose((lower + upper) / 2, np.log(fit.forecast(2)))
+    # A shock raises the level by 1 at once, and by 1.5 a period later.
+    assert_allclose((upper - lower)[1] / (upper - lower)[0], np.hypot(1, 1.5))
+
+
 def test_a_model_with_no_cp_term_has_no_components():
     fit = random_walk(panel())
     assert fit.factor_series.shape == (T - 1, 0) and fit.loadings["site"].shape == (3, 0)
@@ -219,6 +228,12 @@ def test_an_average_of_unlike_members(gappy, tmp_path):
     expected = 0.75 * gappy.forecast(2, exog=EXOG) + 0.25 * other.forecast(2)
     xr.testing.assert_allclose(mean.forecast(2, exog=EXOG), expected)
     xr.testing.assert_allclose(mean.residuals, panel(gaps=0.2)[3:] - mean.fitted_values)
+    limits = gappy.forecast_interval(2, exog=EXOG), other.forecast_interval(2)
+    upper = mean.forecast_interval(2, exog=EXOG)[1]
+    xr.testing.assert_allclose(upper, 0.75 * limits[0][1] + 0.25 * limits[1][1])
+    known = panel(T + 1, gaps=0.2)[T:]
+    nowcast = mean.forecast(2, exog=EXOG, given=known)[:1]
+    xr.testing.assert_allclose(nowcast.where(known.notnull()), known)
     mean.save(tmp_path / "mean")
     for copy in (cpjax.load(tmp_path / "mean"), pickle.loads(pickle.dumps(mean))):
         xr.testing.assert_identical(copy.forecast(2, exog=EXOG), mean.forecast(2, exog=EXOG))
@@ -234,6 +249,12 @@ def test_the_version_2_file_still_loads():
     fit = cpjax.load(VERSION_2)
     changes = by_hand(panel().values, 3)
     assert_allclose(np.log(fit.forecast(3, exog=EXOG)), changes.cumsum(axis=0)[T:], atol=1e-9)
+
+
+def test_the_summary_counts_gaps_and_gives_the_likelihood(gappy):
+    text, missing = gappy.summary(), int(panel(gaps=0.2).isnull().sum())
+    assert f"{missing} of 480 values" in text
+    assert f"{gappy.log_likelihood:.1f}" in text and f"{gappy.aic:.1f}, {gappy.bic:.1f}" in text
 
 
 def test_the_html_view_keeps_labels_as_text():

@@ -45,6 +45,13 @@ def test_one_warning_per_kind(batch, truth):
     assert len(caught) == 1
 
 
+def test_a_replication_with_a_wild_row_is_named(batch):
+    Ys = batch[1].copy()
+    Ys[1, 7] += 50
+    with pytest.warns(cpjax.OutlierWarning, match=r"1 of 3 replications \(1\): Wild rows \(7\)"):
+        cpjax.fit_many(batch[0], Ys, rank=2)
+
+
 def test_one_overflow_does_not_lose_the_other_fits(batch):
     units = np.array([1, 1e200, 1]).reshape(3, 1, 1, 1)
     with pytest.warns(cpjax.ConvergenceWarning, match=r"\(1\): The fit overflowed"):

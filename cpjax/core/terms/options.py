@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.core.sparsity import Sparsity
+from cpjax.core.terms.records import Values
 
 
 class Data(NamedTuple):
@@ -24,11 +25,11 @@ class Data(NamedTuple):
             without an intercept).
     """
 
-    Y: Array
-    X: Array | None = None
-    columns: Array | None = None
-    row_weights: Array | None = None
-    column_ridge: Array | None = None
+    Y: Values
+    X: Values = None
+    columns: Values = None
+    row_weights: Values = None
+    column_ridge: Values = None
 
 
 class Spec(NamedTuple):
@@ -84,10 +85,10 @@ class Penalties(NamedTuple):
     modes: ArrayLike = 0.0
     direct: ArrayLike = 0.0
     sparsity: Sparsity = None
-    cp_lags: Array | None = None
-    own_lags: Array | None = None
-    mode_lags: Array | None = None
-    direct_lags: Array | None = None
+    cp_lags: Values = None
+    own_lags: Values = None
+    mode_lags: Values = None
+    direct_lags: Values = None
 
 
 def strength(penalty: ArrayLike, like: Array) -> Array:
@@ -95,7 +96,7 @@ def strength(penalty: ArrayLike, like: Array) -> Array:
     return jnp.minimum(jnp.asarray(penalty, like.dtype), jnp.finfo(like.dtype).max ** 0.5)
 
 
-def allowed(mask: Array | None, count: int) -> Array:
+def allowed(mask: Values, count: int) -> Array:
     """A mask of lags, where `None` allows all."""
     return jnp.ones(count, bool) if mask is None else jnp.asarray(mask, bool)
 

@@ -6,7 +6,6 @@ from cpjax.inference.errors import (
     confidence_intervals,
     interaction_interval,
     standard_errors,
-    term_errors,
 )
 from cpjax.inference.forecasts import (
     conditional_forecast,
@@ -17,6 +16,7 @@ from cpjax.inference.forecasts import (
 from cpjax.inference.granger import Granger, granger_test
 from cpjax.inference.impulses import impulse_response, variance_decomposition
 from cpjax.inference.noise import noise_covariance
+from cpjax.inference.other_terms import term_errors
 from cpjax.inference.resampling import Bootstrap, bootstrap
 from cpjax.inference.whiteness import Whiteness, whiteness_test
 

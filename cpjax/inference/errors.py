@@ -19,12 +19,10 @@ from cpjax.inference.checks import (
     critical_value,
     double_precision,
     require_components,
-    require_sound,
 )
-from cpjax.inference.influence import influence, root_sum_of_squares, shared_count, term_changes
+from cpjax.inference.influence import influence, shared_count
 from cpjax.labelled.lazy import xr
 from cpjax.models.components import interaction, interaction_indices, label_factors
-from cpjax.models.effects import labelled_terms
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Fitted, Model, model_of
 
@@ -113,20 +111,6 @@ def interaction_interval(
     estimate, error = interaction(model, a, b, component), np.sqrt(np.maximum(variance, 0))
     centre = estimate.to_numpy()
     return interval_table(estimate, error, centre - width * error, centre + width * error, level)
-
-
-def term_errors(fit: Fitted | Model) -> dict[str, xr.DataArray]:
-    """The standard errors of the terms beside the CP term, under the names of `fit.terms`.
-
-    They are White's, and allow for the estimation of all terms. Those of a penalised term describe
-    its spread around its shrunken mean, and the direct term's take its support as given.
-
-    Raises:
-        ValueError: If the fit is not identified, or not stationary.
-    """
-    model = model_of(fit)
-    require_sound(model)
-    return root_sum_of_squares(model, term_changes(model)) if labelled_terms(model) else {}
 
 
 def is_cheap(model: Model) -> bool:

@@ -11,7 +11,7 @@ from cpjax.inference.checks import require_dynamics
 from cpjax.inference.dynamics import error_variances
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.noise import estimate_noise
-from cpjax.inference.shocks import Shock, response_mode, shock_pattern
+from cpjax.inference.shocks import Shock, response_mode, shock_name, shock_pattern
 from cpjax.labelled.labels import Axis, counted, data_array
 from cpjax.labelled.lazy import xr
 from cpjax.models.model import Fitted, Model, model_of
@@ -55,7 +55,7 @@ def impulse_response(
     model = model_of(fit)
     impact = impact_of(model, shock, generalized, noise)
     values = responses_to(model, model.operator, impact, steps, cumulative)
-    return labelled(model.sample, values, counted("horizon", len(values)))
+    return named_responses(model, values, shock, generalized, cumulative)
 
 
 def variance_decomposition(
@@ -110,6 +110,15 @@ def variance_decomposition(
     shocks = Axis(axes[mode].size, "shock", axes[mode].index)
     dims = [counted("horizon", steps, first=1), *(axes[other] for other in kept), shocks]
     return data_array(np.stack([part / total for part in parts], axis=-1), dims)
+
+
+def named_responses(
+    model: Model, values: np.ndarray, shock: Shock, generalized: bool, cumulative: bool
+) -> xr.DataArray:
+    """Responses with their labels, and with attributes that say what they respond to."""
+    name = shock_name(model, shock) + (" (generalised)" if generalized else "")
+    responses = labelled(model.sample, values, counted("horizon", len(values)))
+    return responses.assign_attrs(shock=name, cumulative=int(cumulative))
 
 
 def impact_of(model: Model, shock: Shock, generalized: bool, noise: str) -> np.ndarray:

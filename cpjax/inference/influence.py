@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
+import weakref
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from cpjax.core import CP, sandwich
-from cpjax.core.terms import Direct, ModeLags, OwnLags, Regressors, Terms
 from cpjax.inference.checks import double_precision
 from cpjax.inference.covariances import flat
 from cpjax.inference.residuals import Residuals
 from cpjax.inference.sensitivity import Sensitivity, Setting, Shared, sensitivity
-from cpjax.labelled.lazy import xr
 from cpjax.models.algebra import in_float64
-from cpjax.models.effects import labelled_terms
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Model
 from cpjax.runtime.compilation import compiler_options
@@ -33,7 +31,8 @@ class Influence:
     """The first-order change in the estimate that is due to each of the `n` rows.
 
     Attributes:
-        shared: With a leading axis of rows.
+        shared: With a leading axis of rows. The direct term is large, and has just one row,
+            the root of their summed squares.
         local: The regressors' and then the own lags' coefficients, `(n, p_y, k + L)`, if asked for.
         rows: How many rows have any weight.
         distinct: Whether no change in the CP term can be undone by the rest of the model.
@@ -50,8 +49,21 @@ def shared_count(model: Model) -> int:
     return sum(int(part.sum()) for part in jax.tree.leaves(_free(model)))
 
 
+# Standard errors, intervals and tests of one fit tend to be asked for in a row.
+_LATEST: weakref.WeakKeyDictionary[Model, Influence] = weakref.WeakKeyDictionary()
+
+
 def influence(model: Model, *, local: bool = False) -> Influence:
     """The influence of the rows, given the rank, the penalties, the weights and any support."""
+    found = _LATEST.get(model)
+    if found is None or (local and found.local is None):
+        found = _influence(model, local)
+        _LATEST.clear()
+        _LATEST[model] = found
+    return found
+
+
+def _influence(model: Model, local: bool) -> Influence:
     if (count := shared_count(model)) > sandwich.MAX_COORDINATES:
         raise ValueError(
             f"The fit has {count} coefficients that its series share, above the limit of "
@@ -67,8 +79,10 @@ def influence(model: Model, *, local: bool = False) -> Influence:
     changes, distinct = _solve(model, found, masks, residuals)
     changes, parts, start = changes[:rows], [], 0
     for mask in jax.tree.leaves(masks):
-        parts.append(np.zeros((rows, *mask.shape)))
-        parts[-1][:, mask] = changes[:, start : (start := start + mask.sum())]
+        part = changes[:, start : (start := start + mask.sum())]
+        part = np.linalg.norm(part, axis=0, keepdims=True) if mask is masks.direct else part
+        parts.append(np.zeros((len(part), *mask.shape)))
+        parts[-1][:, mask] = part
     shared = jax.tree.unflatten(jax.tree.structure(masks), parts)
     moved = found.local[:rows] - np.tensordot(changes, found.room, 1) if local else None
     return Influence(shared, moved, int(np.count_nonzero(residuals.weights)), distinct)
@@ -77,35 +91,6 @@ def influence(model: Model, *, local: bool = False) -> Influence:
 def live_labels(model: Model, mode: int) -> np.ndarray:
     """Whether each label of a mode of the response has a series that varies."""
     return np.asarray(flat(np.moveaxis(model.sample.varies, mode, 0)).any(axis=1))
-
-
-def term_changes(model: Model) -> Iterator[Terms]:
-    """Each row's influence on the terms beside the CP term."""
-    found, shape, k = (
-        influence(model, local=True),
-        model.sample.response_shape,
-        len(model.regressors),
-    )
-    assert found.local is not None
-    for row, local in enumerate(found.local):
-        shared = jax.tree.map(lambda part, row=row: part[row], found.shared)
-        own = None if shared.pooled is None else (local[:, k:] + shared.pooled) * _varies(model)
-        yield Terms(
-            None,
-            Regressors(local[:, :k].T.reshape(-1, *shape)),
-            None if own is None else OwnLags(own.T.reshape(-1, *shape)),
-            None if shared.modes is None else ModeLags(shared.modes),
-            None if shared.direct is None else Direct(shared.direct),
-        )
-
-
-def root_sum_of_squares(model: Model, changes: Iterable[Terms]) -> dict[str, xr.DataArray]:
-    """The size of these changes in each entry of `labelled_terms`, which is linear in them."""
-    totals: dict[str, np.ndarray] = {}
-    for change in changes:
-        for name, values in labelled_terms(dataclasses.replace(model, terms=change)).items():
-            totals[name] = totals.get(name, 0) + values.to_numpy() ** 2
-    return {name: x.copy(data=np.sqrt(totals[name])) for name, x in labelled_terms(model).items()}
 
 
 @functools.cache

@@ -14,12 +14,10 @@ from cpjax.core import CP, match_components
 from cpjax.core.terms import Terms
 from cpjax.inference import checks, errors, impulses
 from cpjax.inference.errors import Parameters, parameters
-from cpjax.inference.forecasts import labelled
-from cpjax.inference.influence import root_sum_of_squares
+from cpjax.inference.other_terms import root_sum_of_squares
 from cpjax.inference.outlook import Outlook
 from cpjax.inference.refits import Refit, centred_errors, refit
 from cpjax.inference.shocks import Shock
-from cpjax.labelled.labels import counted
 from cpjax.labelled.lazy import xr
 from cpjax.models.components import interaction, interaction_indices
 from cpjax.models.engine import member
@@ -77,7 +75,7 @@ class Bootstrap:
         """The standard deviations of the other terms over the draws, named like `fit.terms`."""
         others = self.terms._replace(cp=None, active=None)
         spread = jax.tree.map(lambda x: (x - x.mean(axis=0)) / math.sqrt(len(x) - 1), others)
-        return root_sum_of_squares(self._model, (member(spread, i) for i in range(len(self))))
+        return root_sum_of_squares(self._model, spread)
 
     def impulse_response(
         self,
@@ -99,7 +97,7 @@ class Bootstrap:
         model = self._model
         impact = impulses.impact_of(model, shock, generalized, noise)
         values = impulses.responses_to(model, model.operator, impact, steps, cumulative)
-        estimate = labelled(model.sample, values, counted("horizon", len(values)))
+        estimate = impulses.named_responses(model, values, shock, generalized, cumulative)
         draws = np.empty((len(self), *values.shape))
         for draw, refitted in enumerate(self._models()):
             draws[draw] = impulses.responses_to(model, refitted.operator, impact, steps, cumulative)

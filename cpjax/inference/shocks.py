@@ -42,6 +42,19 @@ def shock_pattern(model: Model, shock: Shock) -> np.ndarray:
     return pattern
 
 
+def shock_name(model: Model, shock: Shock) -> str:
+    """A valid `shock` in words, for a title."""
+    modes = model.sample.modes
+    if isinstance(shock, Mapping):
+        pairs = [(modes[response_mode(model, key, "shock")], label) for key, label in shock.items()]
+    elif isinstance(shock, tuple | int | np.integer):
+        places = zip(modes, np.atleast_1d(shock).tolist(), strict=False)
+        pairs = [(mode, at if mode.index is None else mode.index[at]) for mode, at in places]
+    else:
+        return "a pattern"
+    return ", ".join(f"{mode.name}: {label}" for mode, label in pairs) or "every series"
+
+
 def _as_row(shock: Data, shape: tuple[int, ...]) -> Data:
     """A pattern as data of one row, which is aligned by label like any other."""
     if isinstance(shock, pd.Series):

@@ -42,17 +42,21 @@ def dense_errors(model):
     errors = Residuals.inflated(model).values.reshape(93, 12)
     changes = np.linalg.solve(H, np.einsum("kti,ti->kt", WJ, errors))
     parts = linalg.block_diag(*lifts) @ changes[:cp], changes[cp + 18 : cp + 42], changes[-12:]
+    waves = model.sample.calendar.columns(np.arange(4))[:, 1:]
+    parts += ((waves @ changes[-48:-12].reshape(3, -1)).reshape(48, -1),)
     return [np.linalg.norm(part, axis=1) for part in parts]
 
 
 def test_errors_match_a_dense_sandwich(joint, monkeypatch):
     monkeypatch.setattr(influence, "_leverage_factors", lambda *_: np.ones(34))
-    cp, own, exog = dense_errors(joint.model)
-    errors, others = joint.standard_errors(), joint.term_errors()
+    cp, own, exog, season = dense_errors(joint.model)
+    model = dataclasses.replace(joint.model)  # A copy, for which nothing is remembered.
+    others, errors = inference.term_errors(model), inference.standard_errors(model)
     close(np.vstack([errors.weights, *errors.factors]).T.ravel(), cp, rtol=1e-6)
     assert others.keys() == joint.terms.keys()
     close(others["own_lags"].to_numpy().ravel(), own, rtol=1e-6)
     close(others["exog"].to_numpy().ravel(), exog, rtol=1e-6)
+    close(next(x for x in others.values() if "phase" in x.dims).to_numpy().ravel(), season, 1e-6)
 
 
 def test_the_papers_model_gets_whites_errors_by_either_road(regression):

@@ -18,7 +18,7 @@ import cpjax
 from cpjax import baselines
 from experiments.applications import fred_data, fred_figures
 from experiments.applications.download import MissingData
-from experiments.applications.fred_methods import Method, baseline, cp
+from experiments.applications.fred_methods import Method, automatic, baseline, cp
 
 # Each test period's last year, and its number of quarters.
 PERIODS = {"2022": ("2022", 4), "2010-2019": ("2019", 40)}
@@ -51,6 +51,7 @@ def compare(
         "Low-rank": baseline(baselines.LowRank, baselines.pure.low_rank, len(Y)),
         "Lasso": baseline(baselines.Lasso, baselines.pure.lasso, len(Y)),
         "CP": cp(select, standardize=True),
+        "auto_fit": automatic(),
     }
     methods = {(name, "tuned"): method for name, method in tuned.items()}
     if figures:

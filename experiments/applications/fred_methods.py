@@ -42,6 +42,9 @@ class Method:
     def settings(self) -> str:
         """The hyperparameters, as text."""
         fit = self.first
+        if isinstance(fit, cpjax.Selection):
+            ranks = " ".join(str(member.rank) for member in fit.fit.fits)
+            return f"ranks {ranks}, CP gain {fit.cp_gain:.1%}"
         if not isinstance(fit, cpjax.Fit):
             return ", ".join(f"{name} {value:.4g}" for name, value in fit.parameters.items())
         sparsity = f", sparsity {max(filter(None, fit.sparsity))}" if fit.sparsity else ""
@@ -91,3 +94,14 @@ def cp(begin: Callable[[Any, Any], cpjax.Fit], *, standardize: bool) -> Method:
         return cpjax.fit(X, Y, old.rank, standardize=standardize, tol=REFIT_TOL, **kept)
 
     return Method(begin, refit)
+
+
+def automatic() -> Method:
+    """`auto_fit`, which keeps its first members and weights."""
+
+    def fit(
+        X: xr.DataArray, Y: xr.DataArray, old: cpjax.Selection | None = None
+    ) -> cpjax.Selection:
+        return cpjax.auto_fit(X, Y, like=old, progress=False)
+
+    return Method(fit, fit)

@@ -24,8 +24,6 @@ _OWN_SWEEPS, _PATH_SWEEPS = 1, 5
 def search(trials: Validation, seasons: list[list[Season]]) -> None:
     """Try the recipes that are worth their cost."""
     base = _alone(trials, seasons)
-    trials.discount_crises(base)
-    base = trials.best(trials.tried)
     if trials.data.lags:
         _shared_past(trials, base)
     else:
@@ -45,24 +43,29 @@ def _alone(trials: Validation, seasons: list[list[Season]]) -> Recipe:
     mean = trials.walk([Recipe()], _OWN_SWEEPS)
     probe = Recipe(own_lags=lists[:2][-1], own_ridge=ridges[:2][-1]) if lists else mean
 
-    def best_of(calendars: list[Calendar]) -> Calendar:
+    def probed(calendars: list[Calendar]) -> Recipe:
         recipes = [probe._replace(calendar=calendar) for calendar in calendars]
-        return trials.best(
-            each if each in trials.tried else trials.walk([each], _OWN_SWEEPS) for each in recipes
-        ).calendar
+        for recipe in recipes:
+            if recipe not in trials.tried:
+                trials.walk([recipe], _OWN_SWEEPS)
+        return trials.best(recipes)
 
-    best = seasonal = best_of([Calendar()])
+    best = seasonal = Calendar()
     for curves in seasons:
         if wider := menu.extended(best, curves, data):
-            seasonal = best_of(wider)
-            best = best_of([best, seasonal])
-    if trend:
-        best = best_of([best, dataclasses.replace(best, trend=trend)])
-    for calendar in dict.fromkeys([Calendar(), best, best if best.seasons else seasonal]):
+            seasonal = probed(wider).calendar
+            best = probed([best, seasonal]).calendar
+    seasonal = best if best.seasons else seasonal
+    # A wrong trend errs ever more as it is carried on, so it has to win throughout.
+    trending = dataclasses.replace(best, trend=trend)
+    if trend and trials.always_beats(probed([trending]), probed([best])):
+        best = trending
+    for calendar in dict.fromkeys([Calendar(), seasonal, best]):
         trials.walk([Recipe(calendar)], _OWN_SWEEPS)
         for lags in lists:
             trials.walk((Recipe(calendar, lags, ridge) for ridge in ridges), _OWN_SWEEPS)
-    return trials.best(trials.tried)
+    trials.discount_crises(trials.best(trials.tried))
+    return trials.best(each for each in trials.tried if each.calendar.trend <= best.trend)
 
 
 def _shared_past(trials: Validation, base: Recipe) -> None:

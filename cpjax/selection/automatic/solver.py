@@ -50,25 +50,29 @@ class Solver:
         """A start for `recipe` that knows nothing of the data."""
         return self.layout.blank(recipe, self.data, self.base.seed)
 
-    def solve(self, recipe: Recipe, start: Terms, sweeps: int, refreshes: int = 0) -> State:
-        """Go on from `start`. Gaps and noise are brought up to date for each new design too."""
+    def solve(self, recipe: Recipe, start: Terms, sweeps: int, rounds: int = 1) -> State:
+        """Go on from `start`. A new design's gaps, and any noise, are refreshed in each round."""
         raise_if_cancelled()
         design = recipe.calendar, self._first_row(recipe), recipe.noise
-        is_new = self._prepared is None or self._prepared[0] != design
+        penalties, tol = self._penalties(recipe), self._real(self.base.tol)
+
+        def descend(start: Terms, problem: Problem, sweeps: int) -> State:
+            return _jit(_descend)(self._bare(start), problem, penalties, tol, np.int32(sweeps))
+
         with jax.enable_x64(self.base.dtype == "float64"):
-            if is_new:
+            if self._prepared is not None and self._prepared[0] == design:
+                problem, is_stale = self._prepared[1], False
+            else:
                 self._prepared = None  # Its memory is free before the next one needs as much.
-                self._prepared = design, _jit(terms.prepare, 1)(*self._pose(recipe))
-            assert self._prepared is not None
-            problem, penalties = self._prepared[1], self._penalties(recipe)
-            limits = self._real(self.base.tol), np.int32(sweeps)
-            state = _jit(_descend)(self._bare(start), problem, penalties, *limits)
-            needed = recipe.noise != "scalar" or (problem.spec.gaps and self.data.lags)
-            for _ in range(max(refreshes, is_new) if needed else 0):
-                problem = _jit(terms.refresh)(problem, state.terms)
-                state = _jit(_descend)(self._bare(state.terms), problem, penalties, *limits)
-                self._prepared = design, problem
-            found = jax.device_get(state)
+                problem = _jit(terms.prepare, 1)(*self._pose(recipe))
+                if is_stale := problem.spec.gaps and bool(self.data.lags):
+                    start = descend(start, problem, 1).terms
+            for _ in range(rounds if is_stale or recipe.noise != "scalar" else 0):
+                problem = _jit(terms.refresh)(problem, self._bare(start))
+                start = (state := descend(start, problem, sweeps)).terms
+            if not is_stale and recipe.noise == "scalar":
+                state = descend(start, problem, sweeps)
+            self._prepared, found = (design, problem), jax.device_get(state)
         return found._replace(residuals=found.residuals[: len(self.training)])
 
     def model(self, recipe: Recipe, start: Terms) -> Model:

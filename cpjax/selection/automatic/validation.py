@@ -101,17 +101,20 @@ class Validation:
 
     def score(self, *recipes: Recipe) -> float:
         """The mean squared error of the recipes' mean forecast, in standard units."""
-        errors = np.mean([self.tried[recipe].errors for recipe in recipes], axis=0)
         count = max(self._weights @ self._scored.sum(axis=1), np.finfo(float).tiny)
-        score = float(self._weights @ np.square(errors, dtype=float).sum(axis=1) / count)
+        score = float(self._weights @ self._squares(*recipes) / count)
         return score if math.isfinite(score) else math.inf
+
+    def always_beats(self, recipe: Recipe, other: Recipe) -> bool:
+        """Whether `recipe` errs less than `other` in every fold."""
+        gaps = self._weights * (self._squares(recipe) - self._squares(other))
+        firsts = np.cumsum([0, *(split.held.sum() for split in self.splits[:-1])])
+        return bool((np.add.reduceat(gaps, firsts) < 0).all())
 
     def discount_crises(self, recipe: Recipe) -> None:
         """From here on, give less weight to the rows that `recipe` misses by far."""
         counts = self._scored.sum(axis=1)
-        squares = np.square(self.tried[recipe].errors, dtype=float).sum(axis=1) / np.maximum(
-            counts, 1
-        )
+        squares = self._squares(recipe) / np.maximum(counts, 1)
         if counts.any() and (limit := _CRISIS * np.quantile(squares[counts > 0], 0.75)) > 0:
             self._weights = limit / np.maximum(squares, limit)
 
@@ -127,24 +130,23 @@ class Validation:
             picks.append(int(np.argmin(np.diag(gram) + 2 * gram[picks].sum(axis=0))))
         return Counter(pool[pick] for pick in picks)
 
+    def _squares(self, *recipes: Recipe) -> np.ndarray:
+        """Each held row's summed squared error, for the recipes' mean forecast."""
+        errors = np.mean([self.tried[recipe].errors for recipe in recipes], axis=0)
+        return np.square(errors, dtype=float).sum(axis=1)
+
     def _try(self, recipe: Recipe, starts: list[Terms], sweeps: int) -> list[Terms]:
         def solve(fold: int) -> tuple[Terms, np.ndarray]:
             state = self._solvers[fold].solve(recipe, starts[fold], sweeps)
             held = state.residuals[self.splits[fold].held]
             return state.terms, held.reshape(len(held), -1)[:, self._series]
 
-        # The first call compiles, which side by side every thread would do for itself.
-        folds = range(len(self.splits))
-        found = (
-            [solve(0)]
-            if not any(t.layout == self._solvers[0].layout for t in self.tried.values())
-            else []
-        )
-        fits, held = zip(*found, *in_threads(solve, folds[len(found) :]), strict=True)
+        fits, held = zip(*in_threads(solve, range(len(self.splits))), strict=True)
         with np.errstate(over="ignore"):
             errors = np.where(self._scored, np.concatenate(held), 0).astype(np.float32)
+        if recipe not in self.tried:
+            self._report()
         self.tried[recipe] = Tried(errors, self._solvers[-1].layout, fits[-1])
-        self._report()
         return list(fits)
 
 

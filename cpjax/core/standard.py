@@ -32,7 +32,9 @@ def standardize(
         return _plain(X, rows, rows, centre), _plain(Y, rows, rows, centre)
     skip = max(X.lags)
     seen = [jnp.pad(rows, (skip - lag, lag)) for lag in (*X.lags, *[0] * (Y is None))]
-    shared, units = _plain(jnp.asarray(X.series), jnp.any(jnp.stack(seen), axis=0), seen[-1], centre)
+    shared, units = _plain(
+        jnp.asarray(X.series), jnp.any(jnp.stack(seen), axis=0), seen[-1], centre
+    )
     # Each lag has its own mean, which is taken out after a contraction.
     weights, gain = _centring(rows, centre, units.mean.dtype), rows.astype(units.mean.dtype)
     lagged = View(shared.values, lags=X.lags, skip=skip)

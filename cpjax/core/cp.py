@@ -126,11 +126,13 @@ def normalize(x: Array, fallback: ArrayLike = 0.0, *, axis: int = 0) -> tuple[Ar
 
 def largest(x: Array, count: ArrayLike, *, axis: int = 0) -> Array:
     """A mask of the `count` entries of largest magnitude along `axis`; ties go to the first."""
-    size = jnp.moveaxis(jnp.abs(x), axis, -1)
+    size = jnp.moveaxis(jnp.abs(jax.lax.stop_gradient(x)), axis, -1)
     if size.shape[-1] > 256:
         place = jnp.argsort(jnp.argsort(-size, stable=True)).astype(jnp.int32)
     else:
         # For short modes, comparing all pairs is one fused loop and far quicker than a sort.
+        # Fused into it, `x` would be computed twice, and might be rounded in two ways.
+        size = jax.lax.optimization_barrier(size)
         own, other = size[..., None], size[..., None, :]
         earlier = jnp.broadcast_to(np.tri(size.shape[-1], k=-1, dtype=bool), (own + other).shape)
         place = jnp.sum(jnp.where(earlier, other >= own, other > own), axis=-1, dtype=jnp.int32)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -87,8 +88,14 @@ def squared_error(response: Array, F: Array, Y: View) -> Array:
     """`sum_t |Y_t - sum_r F[r, t] a_r|^2`, for stacked response loadings.
 
     It sums the residuals themselves: an expansion in Gram matrices cancels under a strong signal.
+    A response has no map of rows other than a gain.
     """
-    A, residuals = outer(response, Y.dims), Y.dense().reshape(Y.size, -1)
+    # Over all periods, since a slice of the data would be copied.
+    A, F, residuals = outer(response, Y.dims), Y.spread(F, 0), Y.values.reshape(Y.size, -1)
+    if Y.gain is not None:
+        # Tied to `F`, or XLA would keep the weighted data as a constant of the solver's loop.
+        gain, F = jax.lax.optimization_barrier((Y.spread(Y.gain[None], 0), F))
+        residuals = residuals * gain
     if len(F) > _FUSED_RANK:
         return jnp.sum((residuals - A.T @ F) ** 2)
     for loading, series in zip(A, F, strict=True):

@@ -109,7 +109,7 @@ def solve(
 def begin(start: Iterate, problem: Problem, max_sweeps: int) -> Run:
     """A run of no sweeps."""
     loss = penalised_loss(start, all_series(problem.X, start.predictor), problem)
-    negligible = jnp.finfo(loss.dtype).eps * jnp.sum(problem.Y.dense() ** 2)
+    negligible = jnp.finfo(loss.dtype).eps * jnp.sum(problem.Y.values**2)
     return run_at(start, loss, max_sweeps)._replace(negligible=negligible)
 
 

@@ -61,6 +61,7 @@ class Position(NamedTuple):
     attempt: Array
     component: Array
     wave: Array
+    final: Array  # Whether the run is the last, and no trial.
 
 
 class Contest(NamedTuple):
@@ -81,7 +82,7 @@ class State(NamedTuple):
 
 def from_start(start: Iterate, problem: Problem, max_sweeps: int) -> State:
     """The state of a fit whose start is given."""
-    return State(_position(Stage.DESCEND, 0), begin(start, problem, max_sweeps), None)
+    return State(_position(Stage.DESCEND, 0, final=True), begin(start, problem, max_sweeps), None)
 
 
 def from_nothing(problem: Problem, rank: int, max_sweeps: int) -> tuple[RowSpace, State]:
@@ -153,7 +154,7 @@ def _search(state: State, inputs: Inputs) -> State:
     )
     component = jnp.where(more, at.component, at.component + 1)
     stage = jnp.where(component < len(draft.errors), at.stage, Stage.BEGIN.value)
-    at = Position(stage, at.attempt, component, jnp.where(more, at.wave + 1, 0))
+    at = at._replace(stage=stage, component=component, wave=jnp.where(more, at.wave + 1, 0))
     return State(at, state.run, contest._replace(draft=draft))
 
 
@@ -176,14 +177,14 @@ def _restart(arguments: tuple[Iterate, Problem, Array]) -> Run:
 
 def _descend(state: State, inputs: Inputs) -> State:
     """Sweeps: a few for an attempt, and as many as it takes for the last run."""
-    last = state.contest is None or state.at.attempt >= len(_plan(state, inputs))
+    last = state.at.final
     limit = jnp.where(last, inputs.max_sweeps, jnp.minimum(_TRIAL_SWEEPS, inputs.max_sweeps))
     task = Task(inputs.problem, inputs.tol, limit)
     reach = state.run.sweeps + jnp.minimum(inputs.pause, limit - state.run.sweeps)
     moved = descend(state.run, task._replace(limit=reach))
     after = jnp.where(last, Stage.DONE.value, Stage.JUDGE.value)
     stage = jnp.where(anywhere(unfinished(moved, task)), Stage.DESCEND.value, after)
-    return State(_position(stage, state.at.attempt), moved, state.contest)
+    return State(_position(stage, state.at.attempt, final=last), moved, state.contest)
 
 
 def _judge(state: State, inputs: Inputs) -> State:
@@ -196,7 +197,7 @@ def _judge(state: State, inputs: Inputs) -> State:
     in_doubt = contest.in_doubt & ~sure
     more = anywhere(in_doubt) & (index + 1 < len(attempts))
     stage = jnp.where(more, Stage.PROPOSE.value, Stage.DESCEND.value)
-    at = _position(stage, jnp.where(more, index + 1, len(attempts)))
+    at = _position(stage, index + 1, final=~more)
     return State(at, best, Contest(contest.draft, best, in_doubt))
 
 
@@ -213,5 +214,6 @@ def _unpack(state: State, inputs: Inputs) -> tuple[Contest, RowSpace, Attempt, A
     return state.contest, inputs.rows, attempt, jax.random.fold_in(inputs.key, state.at.attempt)
 
 
-def _position(stage: Array | int, attempt: Array | int) -> Position:
-    return Position(*(jnp.asarray(x).astype(jnp.int32) for x in (stage, attempt, 0, 0)))
+def _position(stage: Array | int, attempt: Array | int, final: Array | bool = False) -> Position:
+    counts = (jnp.asarray(x).astype(jnp.int32) for x in (stage, attempt, 0, 0))
+    return Position._make((*counts, jnp.asarray(final)))

@@ -51,7 +51,10 @@ def standardize(
 def _plain(data: Array, used: Array, averaged: Array, centre: ArrayLike) -> tuple[View, Units]:
     mask = jnp.expand_dims(used, range(1, data.ndim))
     origin = jnp.where(centre, data[jnp.argmax(averaged)], 0)
-    data = jnp.moveaxis(jnp.where(mask, data - origin[None], 0), 0, -1)
+    # Left to itself, XLA repeats the slow transpose in each of the steps that follow.
+    data = jax.lax.optimization_barrier(
+        jnp.moveaxis(jnp.where(mask, data - origin[None], 0), 0, -1)
+    )
     shift = data @ _centring(averaged, centre, data.dtype)[1]
     data = jnp.where(jnp.moveaxis(mask, 0, -1), data - shift[..., None], 0)
     # The estimate does not depend on the unit, so neither does its derivative.

@@ -11,9 +11,8 @@ from jax.sharding import Mesh
 
 from cpjax.core import CP, Estimate, Lagged
 from cpjax.core.estimator import Form, Request
-from cpjax.core.tar import spectral_radius as core_spectral_radius
 from cpjax.models.algebra import predict
-from cpjax.models.diagnostics import interpolates
+from cpjax.models.diagnostics import tie_break
 from cpjax.models.options import Init, Options
 from cpjax.runtime import sharding
 from cpjax.runtime.forks import refuse_if_forked
@@ -22,9 +21,6 @@ from cpjax.runtime.staged import run_fit
 Design = tuple[np.ndarray, np.ndarray]
 Tree = TypeVar("Tree")
 
-# With too few rows, many coefficients fit alike, and the solver would drift to huge ones. A ridge
-# of this share of a predictor's energy picks a small one.
-_TIE_BREAK = 0.01
 _HISTORY = 500  # Any limit up to this many sweeps shares one program.
 _ALIGNMENT = 64  # On CPU, JAX uses a buffer in place if it starts at a multiple of this.
 
@@ -101,12 +97,6 @@ def estimate_batch(
     return [_restore(member(found, i), x_means[i], y_means[i]) for i in range(len(designs))]
 
 
-def spectral_radius(coef: CP) -> float:
-    """The spectral radius of a TAR coefficient, in its own precision."""
-    with jax.enable_x64(coef.weights.dtype == np.float64):
-        return float(_spectral_radius(coef))
-
-
 def stack(trees: Sequence[Tree]) -> Tree:
     """Join like structures along a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
@@ -115,9 +105,6 @@ def stack(trees: Sequence[Tree]) -> Tree:
 def member(tree: Tree, index: int) -> Tree:
     """Index every array of a structure."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-_spectral_radius = jax.jit(core_spectral_radius)
 
 
 @contextlib.contextmanager
@@ -165,9 +152,7 @@ def _mean(data: np.ndarray, options: Options) -> np.ndarray:
 
 
 def _ridge(X: np.ndarray, shape: tuple[int, ...], options: Options) -> float:
-    if not interpolates(shape[1:], shape[0], options):
-        return options.ridge
-    return _TIE_BREAK * shape[0] * float(np.mean((X - options.intercept * X.mean(axis=0)) ** 2))
+    return options.ridge or tie_break(X, shape[1:], shape[0], options)
 
 
 def _pad(

@@ -9,7 +9,7 @@ import functools
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -55,23 +55,26 @@ def run_fit(
     with progress_line() as show, Workers(usable_cores()) as compilers:
         compiling = {} if mesh else _compile_ahead(parts, request, compilers)
 
-        def call(program: jax.stages.Wrapped, *arguments: object) -> tuple:
+        def call(program: jax.stages.Wrapped, *arguments: object) -> Any:
             while program in compiling and not compiling[program].done():
                 show(lambda: "compiling")
                 concurrent.futures.wait([compiling[program]], _CALL_SECONDS)
             raise_if_cancelled()
             return program(*arguments)
 
-        state, inputs, units = call(parts.set_up, request)
+        state, (inputs,), units = call(parts.set_up, request)
         del request  # The working copy replaces it.
         stage = Stage.DESCEND if state.contest is None else Stage.PROPOSE
         while stage != Stage.DONE:
             show(functools.partial(_describe, state, form))
-            began, descends = time.monotonic(), stage == Stage.DESCEND
-            state = call(parts.stages[stage], state, inputs._replace(pause=np.int32(pause)))
+            began, previous = time.monotonic(), stage
+            inputs = inputs._replace(pause=np.int32(pause))
+            moved = call(parts.stages[stage], *_arguments(stage, state, inputs))
+            state = moved._replace(contest=moved.contest or state.contest)
             stage = Stage(np.asarray(state.at.stage).item())
-            if descends and stage == Stage.DESCEND and time.monotonic() - began < _CALL_SECONDS:
+            if previous == stage == Stage.DESCEND and time.monotonic() - began < _CALL_SECONDS:
                 pause = min(2 * pause, form.longest)
+        state = state._replace(contest=None)
         return Estimate(*jax.device_get(call(parts.conclude, state, inputs.problem, units)))
 
 
@@ -81,8 +84,15 @@ def _programs(form: Form, batch: bool, mesh: Mesh | None, device: str) -> _Progr
     first: Callable[..., tuple] = functools.partial(set_up, form=form)
     if batch:
         first = jax.vmap(first, (_REQUEST_AXES,), (_STATE_AXES, _INPUTS_AXES, 0))
+
+    def set_up_sharing(request: Request) -> tuple:
+        state, inputs, units = first(request)
+        return state, _Shared([inputs]), units
+
     whole = mesh and NamedSharding(mesh, PartitionSpec())
-    return _Programs(_jit(first, (whole, None, whole)), *_shared_programs(batch, whole, device))
+    return _Programs(
+        _jit(set_up_sharing, (whole, None, whole)), *_shared_programs(batch, whole, device)
+    )
 
 
 @functools.cache
@@ -101,6 +111,29 @@ def _jit(function: Callable[..., object], out_shardings: object) -> jax.stages.W
     return jax.jit(function, out_shardings=out_shardings, compiler_options=compiler_options())
 
 
+def _arguments(stage: Stage, state: State, inputs: Inputs) -> tuple[State, Inputs]:
+    """The descent is given only what it reads, so that one program serves every kind of start."""
+    if stage == Stage.DESCEND:
+        return state._replace(contest=None), inputs._replace(rows=None)
+    return state, inputs
+
+
+class _Shared(list):
+    """A list whose repeated arrays leave a program once. XLA would copy each repeat."""
+
+
+def _distinct_leaves(shared: _Shared) -> tuple[list, Hashable]:
+    leaves, structure = jax.tree.flatten(list(shared))
+    distinct = {id(leaf): leaf for leaf in leaves}
+    return list(distinct.values()), (structure, *(list(distinct).index(id(x)) for x in leaves))
+
+
+jax.tree_util.register_pytree_node(
+    _Shared,
+    _distinct_leaves,
+    lambda layout, leaves: _Shared(layout[0].unflatten(leaves[i] for i in layout[1:])),
+)
+
 _SEEN: set[Hashable] = set()
 
 
@@ -114,13 +147,13 @@ def _compile_ahead(
         return {}
     _SEEN.add(signature)
     compiling = {}
-    state, inputs, units = parts.set_up.trace(request).out_info
+    state, (inputs,), units = parts.set_up.trace(request).out_info
     order = [Stage.PROPOSE, Stage.SEARCH, Stage.BEGIN, Stage.DESCEND, Stage.JUDGE]
     reached = [Stage.DESCEND] if state.contest is None else order
     for program, arguments in [
         (parts.set_up, (request,)),
-        *((parts.stages[stage], (state, inputs)) for stage in reached),
-        (parts.conclude, (state, inputs.problem, units)),
+        *((parts.stages[stage], _arguments(stage, state, inputs)) for stage in reached),
+        (parts.conclude, (state._replace(contest=None), inputs.problem, units)),
     ]:
         compiling[program] = compilers.submit(program.lower(*arguments).compile)
     return compiling

@@ -86,4 +86,5 @@ def peak_bytes() -> int:
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _draw(design: Design, index: Any, dgp: Any, T: int) -> Any:
-    return design.draw(jax.random.fold_in(jax.random.key(0), index), dgp, None, T)[:3]
+    level = next(iter(design.levels), None)
+    return design.draw(jax.random.fold_in(jax.random.key(0), index), dgp, level, T)[:3]

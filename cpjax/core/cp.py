@@ -131,11 +131,11 @@ def largest(x: Array, count: ArrayLike, *, axis: int = 0) -> Array:
         place = jnp.argsort(jnp.argsort(-size, stable=True)).astype(jnp.int32)
     else:
         # For short modes, comparing all pairs is one fused loop and far quicker than a sort.
-        # Fused into it, `x` would be computed twice, and might be rounded in two ways.
-        size = jax.lax.optimization_barrier(size)
         own, other = size[..., None], size[..., None, :]
         earlier = jnp.broadcast_to(np.tri(size.shape[-1], k=-1, dtype=bool), (own + other).shape)
-        place = jnp.sum(jnp.where(earlier, other >= own, other > own), axis=-1, dtype=jnp.int32)
+        # No entry meets itself: XLA may compute the two copies with different rounding.
+        ahead = (earlier & (other >= own)) | (earlier.swapaxes(-1, -2) & (other > own))
+        place = jnp.sum(ahead, axis=-1, dtype=jnp.int32)
     return jnp.moveaxis(place, -1, axis) < jnp.asarray(count).astype(jnp.int32)
 
 

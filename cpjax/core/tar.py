@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.core.cp import CP, gram, khatri_rao
-from cpjax.core.precision import full_precision
+from cpjax.core.precision import floats, full_precision
 from cpjax.core.roots import matrix_radius
 
 
@@ -91,6 +91,7 @@ def propagate(coef: CP, history: Array, shocks: Array) -> Array:
 
     `history` is `(L or more, p...)` in time order, and `shocks` is `(steps, p...)`.
     """
+    coef, history, shocks = floats((coef, history, shocks))
     response, predictor, lag_weights = tar_parts(coef)
     lags, V = len(lag_weights), khatri_rao(predictor)
     recent = history[-lags:].reshape(lags, -1) @ V

@@ -1,19 +1,13 @@
 """Sharing a study between the processes of `jax.distributed`."""
 
 import io
-import itertools
 
 import jax
 import numpy as np
-from jax._src import distributed
 from jax.experimental import multihost_utils
 
 from cpjax.montecarlo.scheduler import Chunk
-from cpjax.runtime.threads import Workers
-
-# A host may be late by any amount. One that has died is noticed by its missing heartbeat.
-_PATIENCE_MS = 7 * 24 * 3600 * 1000
-_meetings = itertools.count()
+from cpjax.runtime.sharding import wait_for_hosts
 
 
 def own_share(wanted: np.ndarray) -> np.ndarray:
@@ -48,15 +42,8 @@ def exchange(chunks: list[Chunk], names: list[str]) -> list[Chunk]:
     return pooled
 
 
-def _wait_for_all() -> None:
-    """Meet at the coordinator first: a collective gives up on a host that is 30 s late."""
-    if (client := distributed.global_state.client) is not None:
-        with Workers(1) as waiter:  # This thread stays free to hear Ctrl-C.
-            waiter.submit(client.wait_at_barrier, f"cpjax_{next(_meetings)}", _PATIENCE_MS).result()
-
-
 def _gather(message: bytes) -> list[bytes]:
-    _wait_for_all()
+    wait_for_hosts()
     lengths = multihost_utils.process_allgather(np.uint32(len(message)))
     # Each new length compiles, so round up to a power of two.
     room = 1 << max(16, int(lengths.max()).bit_length())

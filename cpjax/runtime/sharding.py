@@ -5,13 +5,27 @@ loadings travel.
 """
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
+from jax._src import distributed
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cpjax.runtime.threads import Workers
+
 _AXIS = "series"
+# A host may be late by any amount. One that has died is noticed by its missing heartbeat.
+_PATIENCE_MS = 7 * 24 * 3600 * 1000
+_meetings = itertools.count()
+
+
+def wait_for_hosts() -> None:
+    """Meet at the coordinator: a collective gives up on a host that is 30 s late."""
+    if (client := distributed.global_state.client) is not None:
+        with Workers(1) as waiter:  # This thread stays free to hear Ctrl-C.
+            waiter.submit(client.wait_at_barrier, f"cpjax_{next(_meetings)}", _PATIENCE_MS).result()
 
 
 @contextlib.contextmanager
@@ -29,6 +43,8 @@ def callers_mesh(data: Sequence[np.ndarray]) -> Iterator[Mesh | None]:
             "along the mode after time, whose length must be a multiple of that. Put such a mode "
             "first, or set a mesh of fewer devices."
         )
+    if mesh.is_multi_process:
+        wait_for_hosts()
     with jax.set_mesh(mesh):
         yield mesh
 

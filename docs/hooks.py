@@ -6,18 +6,19 @@ from typing import Any
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-RESULTS = "experiments/results/"
+FOLDERS = "experiments/results/", "experiments/notebooks/"
 
 
 def on_files(files: Any, config: Any) -> Any:
-    """Add the README as the front page, and the studies' tables and figures."""
+    """Add the README as the front page, the studies' tables and figures, and the notebooks."""
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
-    for path in sorted((ROOT / RESULTS).iterdir()):
-        files.append(File.generated(config, RESULTS + path.name, abs_src_path=str(path)))
+    for folder in FOLDERS:
+        for path in sorted(filter(Path.is_file, (ROOT / folder).iterdir())):
+            files.append(File.generated(config, folder + path.name, abs_src_path=str(path)))
     return files
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """Point links at the copies of the results."""
-    return markdown.replace(f"](../{RESULTS}", f"]({RESULTS}")
+    """Point links at the copies of those files."""
+    return markdown.replace("](../experiments/", "](experiments/")

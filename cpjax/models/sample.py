@@ -14,12 +14,11 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
 
-from cpjax.checks import integer
 from cpjax.labelled import times
 from cpjax.labelled.inputs import read_like, with_every_period
 from cpjax.labelled.labels import Axis, counted
@@ -275,22 +274,6 @@ class Sample:
         """`read_history` after the transform, with the scaling of `y`."""
         found = self.transform.apply(self.read_history(history), "history")
         return Series(found.values, found.labels, self.y.scaling)
-
-    def origin(self, steps: int, history: Data | None = None) -> tuple[np.ndarray, Axis]:
-        """The last `lags` rows of `history` or `Y` in model units, and the next `steps` times."""
-        steps, past = integer(steps, "steps"), self.history(history)
-        recent = self.y.scaling.apply(past.values[-self.lags :]).reshape(-1, *self.response_shape)
-        return recent, times.future(past.labels.time, steps, like=self.y.labels.time)
-
-    def forecast(
-        self, predict: Callable[[np.ndarray], np.ndarray], steps: int, history: Data | None = None
-    ) -> LikeY:
-        """Labelled forecasts, by iterating `predict`, which maps rows of `design`'s X to its Y."""
-        path, time = self.origin(steps, history)
-        path = np.concatenate([path, np.empty((time.size, *path.shape[1:]))])
-        for step in range(time.size):
-            path[step + self.lags] = predict(self.lagged(path[step : step + self.lags]))[0]
-        return self.responses(path[self.lags :], time)
 
     def _wrap(self, values: np.ndarray, time: Axis) -> LikeY:
         return self.y.labels.wrap(np.where(self.y.exists, values, np.nan), time)

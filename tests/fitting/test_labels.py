@@ -9,7 +9,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cpjax
+from cpjax.core.terms import OwnLags, Regressors, Terms
 from cpjax.data.scaling import Standardizer
+from cpjax.fitting.tar import result
+from cpjax.models.model import Model
+from cpjax.models.options import Options
+from cpjax.models.origin import forecast_origin
 from cpjax.models.sample import Sample
 
 
@@ -137,10 +142,12 @@ def test_forecasts_get_the_times_that_follow(times):
     expected = [pd.Timestamp(t) if type(t) is datetime.date else t for t in times[-3:]]
     for data in (Y.iloc[:-3], xr.DataArray(Y.iloc[:-3], dims=["time", "series"])):
         sample = Sample.autoregression(data, lags=1)
-        forecast = sample.forecast(lambda rows: rows + 2, 3)
+        terms = Terms(None, Regressors(np.full((1, 2), 2.0)), OwnLags(np.ones((1, 2))))
+        fit = result(Model.from_terms(sample, Options(0, own_lags=(1,)), terms))
+        forecast = fit.forecast(3)
         assert_allclose(forecast, Y.iloc[-3:])
-        assert list(sample.origin(3)[1].index) == expected
-        assert list(sample.origin(3, history=data[-1:])[1].index) == expected
+        assert list(forecast_origin(fit.model, 3).time.index) == expected
+        assert list(forecast_origin(fit.model, 3, history=data[-1:]).time.index) == expected
 
 
 def test_times_out_of_order_are_refused_and_gaps_are_reported(labelled_series):

@@ -5,13 +5,18 @@ import pandas as pd
 import pytest
 from dateutil import tz
 
+from cpjax.core.terms import Terms
 from cpjax.labelled.encoding import decode_labels, encode_labels
 from cpjax.labelled.labels import Axis, Labels
+from cpjax.models.model import Model
+from cpjax.models.options import Options
+from cpjax.models.origin import forecast_origin
 from cpjax.models.sample import Sample
 
 
-def sample(index):
-    return Sample.autoregression(pd.Series(np.arange(len(index), dtype=float), index), 1)
+def model(index):
+    sample = Sample.autoregression(pd.Series(np.arange(len(index), dtype=float), index), 1)
+    return Model.from_terms(sample, Options(0), Terms(None))
 
 
 @pytest.mark.parametrize(
@@ -24,19 +29,19 @@ def sample(index):
     ],
 )
 def test_newest_first_is_refused_though_the_times_are_text_or_objects(times):
-    sample(pd.Index(times, object))
+    model(pd.Index(times, object))
     with pytest.raises(ValueError, match="do not rise"):
-        sample(pd.Index(times[::-1], object))
+        model(pd.Index(times[::-1], object))
 
 
 def test_history_of_another_frequency_is_refused():
-    monthly = sample(pd.date_range("2020", periods=12, freq="MS"))
+    monthly = model(pd.date_range("2020", periods=12, freq="MS"))
     with pytest.raises(ValueError, match="frequency"):
-        monthly.origin(1, pd.Series(1.0, pd.period_range("2021", periods=4, freq="Q")))
+        forecast_origin(monthly, 1, pd.Series(1.0, pd.period_range("2021", periods=4, freq="Q")))
 
 
 def test_forecasts_of_quarters_have_no_fiscal_anchor():
-    time = sample(pd.to_datetime(["2020-04", "2020-07", "2020-10"])).origin(8)[1]
+    time = forecast_origin(model(pd.to_datetime(["2020-04", "2020-07", "2020-10"])), 8).time
     assert (time.index[0], time.index.freqstr) == (pd.Timestamp("2021"), "3MS")
 
 

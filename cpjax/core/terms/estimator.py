@@ -17,9 +17,9 @@ from cpjax.core.terms import sweeps
 from cpjax.core.terms.lag_terms import own_ridge
 from cpjax.core.terms.model import Terms
 from cpjax.core.terms.options import Data, Penalties, Spec
-from cpjax.core.terms.preparation import prepare, refresh
+from cpjax.core.terms.preparation import prepare
 from cpjax.core.terms.problem import Problem
-from cpjax.core.terms.records import total
+from cpjax.core.terms.settling import Run, settle
 from cpjax.core.terms.small import by_row, ratio
 from cpjax.core.terms.starts import automatic_terms, random_terms
 from cpjax.core.terms.sweeps import State
@@ -27,11 +27,7 @@ from cpjax.core.terms.wild import is_wild
 
 # The sweeps that a start gets before it meets its rival.
 _TRIAL_SWEEPS = 30
-# The sweeps between two refreshes of the gaps and the weights. A refresh costs about three.
-_STAGE_SWEEPS = 5
 _NO_PENALTIES = Penalties()
-
-_Run = tuple[Problem, State]
 
 
 class JointEstimate(NamedTuple):
@@ -133,19 +129,19 @@ def _fit(
     if automatic:
         run = _search(key, run, penalties, tol, rank, max_sweeps)
     else:
-        run = _settle(run, penalties, tol, max_sweeps)
+        run = settle(run, penalties, tol, max_sweeps)
     return _finish(*run, data, penalties)
 
 
 def _search(
-    key: Array, run: _Run, penalties: Penalties, tol: Array, rank: int, max_sweeps: int
-) -> _Run:
+    key: Array, run: Run, penalties: Penalties, tol: Array, rank: int, max_sweeps: int
+) -> Run:
     """The automatic start, then a rival that knows the other terms, the gaps and the noise."""
     spec = run[0].spec
     starts = 2 if spec.adaptive or spec.own_lags or spec.mode_lags or spec.direct else 1
 
     # One loop makes the trials and the last run, so that each part is compiled only once.
-    def attempt(index: Array, best: _Run) -> _Run:
+    def attempt(index: Array, best: Run) -> Run:
         problem, state = best
 
         def restart() -> State:
@@ -155,47 +151,12 @@ def _search(
 
         last = index == starts
         limit = jnp.where(last, max_sweeps, min(_TRIAL_SWEEPS, max_sweeps))
-        rival = _settle(
-            (problem, jax.lax.cond(last, lambda: state, restart)), penalties, tol, limit
-        )
+        rival = settle((problem, jax.lax.cond(last, lambda: state, restart)), penalties, tol, limit)
         # Losses compare only under the same weights.
         wins = sweeps.resume(rival[1], problem, penalties).loss < (1 - tol) * state.loss
         return choose(wins | (index == 0) | last, rival, best)
 
     return jax.lax.fori_loop(0, starts + 1, attempt, run)
-
-
-def _settle(run: _Run, penalties: Penalties, tol: Array, limit: ArrayLike) -> _Run:
-    """Sweeps and refreshes in turn, until neither changes anything or `limit` sweeps have run."""
-    limit = jnp.asarray(limit, jnp.int32)
-    if not run[0].spec.adaptive:
-        return run[0], sweeps.descend(run[1], run[0], penalties, tol, limit, newton=True)
-
-    def stage(run: _Run) -> _Run:
-        problem, before = run
-        until = jnp.minimum(before.sweeps + _STAGE_SWEEPS, limit)
-        state = sweeps.descend(before, problem, penalties, tol, until, newton=True)
-        fresh = refresh(problem, state.terms)
-        calm = state.converged & (_change(fresh, problem) <= tol) & (before.sweeps > 0)
-        calm &= sweeps.distance(state.terms, before.terms) <= _STAGE_SWEEPS * tol
-        return fresh, sweeps.resume(state, fresh, penalties)._replace(converged=calm)
-
-    return jax.lax.while_loop(
-        lambda run: ~run[1].converged & jnp.isfinite(run[1].loss) & (run[1].sweeps < limit),
-        stage,
-        run,
-    )
-
-
-def _change(new: Problem, old: Problem) -> Array:
-    """The squared relative change of the weights, and of what stands in the gaps."""
-
-    def parts(problem: Problem) -> list[Array]:
-        matrices = [spectrum.power(-1) for spectrum in problem.weights.spectra]
-        return [problem.trust, problem.variance, problem.target, *matrices]
-
-    pairs = zip(parts(new), parts(old), strict=True)
-    return total([ratio(jnp.sum((a - b) ** 2), jnp.sum(a**2)) for a, b in pairs])
 
 
 def _finish(problem: Problem, state: State, data: Data, penalties: Penalties) -> JointEstimate:

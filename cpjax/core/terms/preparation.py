@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from cpjax.core.precision import full_precision
 from cpjax.core.predictors import View
@@ -54,22 +55,28 @@ def prepare(data: Data, spec: Spec) -> Problem:
 
 
 @full_precision
-def refresh(problem: Problem, terms: Terms) -> Problem:
-    """`problem` with its gaps refilled, and its wild rows and its noise estimated, by `terms`."""
+def refresh(problem: Problem, terms: Terms, pace: ArrayLike = 1.0) -> Problem:
+    """`problem` with its gaps refilled, and its wild rows and its noise estimated, by `terms`.
+
+    A `pace` below 1 takes the gaps, and any row that regains trust, only that share of the way.
+    """
     spec, panel, n = problem.spec, problem.panel, problem.rows
     if not spec.adaptive:
         return problem
     seen, Y = _seen(panel, spec), panel.Y[spec.depth :]
     regressors, E = problem.evaluate(terms)
+    inertia = 1 - jnp.asarray(pace, E.dtype)
     predictors, trust, weights = problem.predictors, problem.trust, problem.weights
     if spec.lags and (spec.gaps or spec.outliers):
-        predictors = _refill(problem, terms, regressors, E[:n])
+        refilled = _refill(problem, terms, regressors, E[:n])
+        predictors = refilled + inertia * (predictors - refilled)
     offsets = regressors.predict(panel.columns[spec.depth :])
     fitted = offsets + problem.signal(terms, predictors)
     E = jnp.where(seen, Y - fitted, 0)
     changes: dict[str, object] = {"predictors": predictors, "view": _view(predictors, spec)}
     if spec.outliers:
-        trust = _judge(problem, terms, predictors, offsets, E)
+        judged = _judge(problem, terms, predictors, offsets, E)
+        trust = judged + inertia * jnp.minimum(trust - judged, 0)
         weights = weights._replace(rows=_row_weights(panel, trust, spec))
         changes |= {"trust": trust, "columns": columns_of(panel, weights, spec.depth)}
 

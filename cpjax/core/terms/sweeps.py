@@ -114,10 +114,15 @@ def descend(
     """`step` until it converges, or until `state` has had this many `sweeps` in all."""
     limit = jnp.asarray(sweeps, state.sweeps.dtype)
     return jax.lax.while_loop(
-        lambda state: ~state.converged & jnp.isfinite(state.loss) & (state.sweeps < limit),
+        lambda state: unfinished(state, limit),
         lambda state: step(state, problem, penalties, tol, newton=newton),
         state,
     )
+
+
+def unfinished(state: State, limit: Array) -> Array:
+    """Whether another sweep is called for, and allowed."""
+    return ~state.converged & jnp.isfinite(state.loss) & (state.sweeps < limit)
 
 
 @full_precision

@@ -33,8 +33,9 @@ import cpjax
 warnings.simplefilter("ignore")
 X, Y = pickle.load(open(sys.argv[1], "rb"))
 {call}
-peak = open("/proc/self/status").read().partition("VmHWM:")[2].split()[0] if sys.platform == "linux" else "nan"
-print(json.dumps([time.perf_counter() - began, float(peak) * 1024 / 1e9]))
+seconds = time.perf_counter() - began
+status = open("/proc/self/status").read() if sys.platform == "linux" else "VmHWM: nan"
+print(json.dumps([seconds, float(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9]))
 """
 
 

@@ -32,9 +32,9 @@ def automatic(Y: xr.DataArray) -> Iterator[dict[str, object]]:
 def rivals(Y: xr.DataArray) -> Iterator[dict[str, object]]:
     """The rows of the baselines."""
     for name, fit in protocol.tuned_baselines(protocol.training(Y)):
-        seasons = {"season": season.period for season in fit.sample.calendar.seasons}
-        values = {**seasons, "lags": fit.sample.lags, **fit.parameters}
-        settings = ", ".join(f"{key} {value:.4g}" for key, value in values.items())
+        seasons = [("season", season.period) for season in fit.sample.calendar.seasons]
+        values = [*seasons, ("lags", fit.sample.lags), *fit.parameters.items()]
+        settings = ", ".join(f"{key} {value:.4g}" for key, value in values)
         yield {"method": name, "settings": settings, "score": protocol.score(fit, Y)}
 
 

@@ -71,7 +71,8 @@ def _descend(trials: Trials, lags: Lags) -> None:
         before = current
         for field in ("ridge", "rank", "sparsity"):
             current = _improve(trials, current, field, first=turn == 0)
-        if current == before:
+        # Among many shrunken components the scores are flat, and a second round finds only noise.
+        if current == before or grid.is_diffuse(current):
             return
 
 

@@ -22,7 +22,7 @@ from cpjax.selection.folds import MOST_SWEEPS, Folds, Job, JointFolds, Outcome
 from cpjax.selection.grid import Candidate, Grid, Lags
 
 # Under a substantial ridge: the sweeps from an anchor or an earlier fold, and from a neighbour.
-_OPENING_SWEEPS, _PATH_SWEEPS = 8, 3
+_OPENING_SWEEPS, _PATH_SWEEPS = 6, 2
 
 
 class Trial(NamedTuple):

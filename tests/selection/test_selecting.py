@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cpjax
 from cpjax.models.options import check_options
 from cpjax.models.sample import Sample
+from cpjax.selection import folds
 from cpjax.selection.grid import Candidate, make_grid
 from cpjax.selection.pruning import prune
 from cpjax.selection.search import choose
@@ -178,3 +179,47 @@ def test_the_study_of_rank_selection_runs(tmp_path):
     runs = pd.read_csv(tmp_path / "rank_selection.csv")
     assert runs["dgp"].tolist() == [1, 2]
     assert (runs["candidates"] > 5).all()
+
+
+def test_a_list_of_lags_is_one_candidate_and_the_winner_is_an_ordinary_fit():
+    Y = np.random.default_rng(0).normal(size=(49, 3, 4))
+    for t in range(3, 49):
+        Y[t] += -0.97 * Y[t - 3].mean()
+    chosen = cpjax.select_tar(Y, lags=[1, [3]], ranks=1, ridges=0, **DENSE)
+    assert set(chosen.scores["lags"]) == {1, (3,)}
+    again = cpjax.fit_tar(Y, 1, lags=[3], init=chosen.fit.coef)
+    assert chosen.fit.loss == pytest.approx(again.loss)
+    assert_allclose(chosen.forecast(2), again.forecast(2), atol=0.01)
+
+
+def test_other_terms_and_gaps_reach_every_candidate():
+    X, Y, truth = regression([3, 2])
+    Y += 5 * np.cos(np.pi * np.arange(48) / 2)[:, None, None]
+    Y[[3, 40], 1, 1] = np.nan
+    options = {"season": 4, "missing": "model", "ranks": [1, 2, 3], "ridges": 0}
+    chosen = cpjax.select(X, Y, **options, **DENSE)
+    assert chosen.fit.rank == 2
+    assert cpjax.distance(chosen.fit.coef, truth) < 0.4
+    assert chosen.scores["score"].min() < 1.25 * 0.3 * 12**0.5
+
+
+def test_an_accelerators_batches_give_the_same_scores(monkeypatch):
+    X, Y, _ = regression([3, 2])
+    options = {"ranks": [1, 2, 8], "ridges": [0, 5, 50], **DENSE}
+    expected = cpjax.select(X, Y, **options).scores
+    monkeypatch.setattr(folds, "platform", lambda: "gpu")
+    monkeypatch.delattr(folds.Folds, "_solve_one")
+    pd.testing.assert_frame_equal(cpjax.select(X, Y, **options).scores, expected, atol=1e-4)
+
+
+def test_ranks_lags_and_folds_share_their_programs(monkeypatch):
+    shapes, estimate = set(), folds.engine.estimate
+
+    def spy(X, Y, options, init, length):
+        shapes.add((X.shape[1:], options.rank, length))
+        return estimate(X, Y, options, init, length)
+
+    monkeypatch.setattr(folds.engine, "estimate", spy)
+    Y = np.random.default_rng(0).normal(size=(49, 3, 4))
+    assert len(cpjax.select_tar(Y, lags=[1, 2], ranks=1, **DENSE).scores) > 8
+    assert len(shapes) == 1

@@ -21,7 +21,7 @@ _SHORTEST_CYCLE, _CLEAR_CORRELATION = 3, 0.1
 _SAMPLED_SERIES = 256
 # Beyond this size, a mode's matrix has more entries than a ridge can make use of.
 _LONGEST_MODE = 256
-_MOST_DIRECT_ENTRIES = 2**21
+_MOST_DIRECT_ENTRIES = 2**20
 _RANK_LIMITS = (6, 32)
 
 

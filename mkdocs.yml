@@ -51,6 +51,7 @@ nav:
   - Evidence:
       - studies.md
       - applications.md
+      - coverage.md
       - benchmarks.md
   - Background:
       - method.md

@@ -27,7 +27,7 @@ RANK, HORIZON = 2, 5
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "T", "lags"))
-def _draw(seed: int, shape: Shape, T: int, lags: int) -> tuple[CP, Any, Any]:
+def _draw(seed: int, shape: Shape, T: int, lags: int) -> tuple[CP, jax.Array | None, jax.Array]:
     coef_key, ar_key, data_key = jax.random.split(jax.random.key(seed), 3)
     coef = simulate.tar_coefficient(coef_key, shape, RANK, lags=max(lags, 1))
     noise_cov = tuple(0.5 ** np.abs(np.subtract.outer(range(d), range(d))) for d in shape)
@@ -46,7 +46,7 @@ def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(function(*arguments))
 
 
-def share_inside(truth: Any, lower: Any, upper: Any) -> float:
+def share_inside(truth: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     """The share of entries within their limits."""
     return float(np.mean((lower <= truth) & (truth <= upper)))
 
@@ -116,7 +116,7 @@ def peak_memory(shape: Shape, T: int, draws: int) -> pd.DataFrame:
     """The peak resident memory of this process after each step, so it must run first."""
     fit = cpjax.fit_tar(in_float64(_draw, 0, shape, T, 1)[2], RANK)
     cell = (0,) * len(shape)
-    steps: dict[str, Callable[[], Any]] = {
+    steps: dict[str, Callable[[], object]] = {
         "fit and summary": fit.summary,
         "standard errors": lambda: inference.standard_errors(fit, robust=True),
         "interaction": lambda: inference.interaction_interval(fit, 0, 1),

@@ -17,7 +17,8 @@ import numpy as np
 import pandas as pd
 
 import cpjax
-from cpjax import CP, core, simulate
+import theory
+from cpjax import CP, simulate
 from cpjax.core.terms import ModeLags, Terms
 from experiments.coverage import (
     HORIZON,
@@ -47,7 +48,7 @@ def _cut(truth: Terms, link: str) -> Terms:
     if modes is not None:
         modes = ModeLags((modes.matrices[0].at[:, 1:, 0].set(0), *modes.matrices[1:]))
     cp = CP(truth.cp.weights, tuple(factors))
-    shrink = jnp.minimum(1, 0.8 / core.spectral_radius(cp))  # Zeros can raise the radius.
+    shrink = jnp.minimum(1, 0.8 / theory.spectral_radius(cp))  # Zeros can raise the radius.
     return truth._replace(cp=CP(shrink * cp.weights, cp.factors), modes=modes)
 
 
@@ -86,7 +87,7 @@ def intervals(
     """The coverage of the coefficients, of forecasts, and of a nowcast given the first label."""
     truth, exog, clean = in_float64(_draw, seed, shape, T + HORIZON, all_terms, rho)
     Y, future, key = clean[:T], clean[T:], jax.random.key(seed + 2**30)
-    options = _options(all_terms, exog[:T]) | {"noise": noise}
+    options: dict = _options(all_terms, exog[:T]) | {"noise": noise}
     if flaw == "gaps":
         Y, options["missing"] = in_float64(simulate.with_gaps, key, Y, MISSING), "model"
     elif flaw == "wild rows":

@@ -6,7 +6,6 @@ right-hand side has the same ones. All are differentiable where JAX's are.
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,11 +91,11 @@ def _solve_positive(a: Array, b: Array, symmetrize_input: bool) -> Array:
     return _cho_solve(jax.lax.linalg.cholesky(a, symmetrize_input=symmetrize_input), b)
 
 
-def _apply(function: Callable[..., Any], *operands: Array, **options: Hashable) -> list[Array]:
+def _apply(function: Callable[..., object], *operands: Array, **options: Hashable) -> list[Array]:
     arrays = [jnp.asarray(x) for x in operands]
     return list(each_matrix(_kernel(function, **options), *arrays, depth=arrays[0].ndim - 2))
 
 
 @functools.cache
-def _kernel(function: Callable[..., Any], **options: Hashable) -> Kernel:
+def _kernel(function: Callable[..., object], **options: Hashable) -> Kernel:
     return lambda *operands: jax.tree.leaves(function(*operands, **options))

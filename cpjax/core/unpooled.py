@@ -49,7 +49,7 @@ def each_matrix(kernel: Kernel, *operands: Array, depth: int) -> Sequence[Array]
 
 def unpool(program: jax_core.ClosedJaxpr) -> jax_core.ClosedJaxpr:
     """A traced program with JAX's own factorisations, such as a user's, sent to `each_matrix`."""
-    seen: dict[int, Any] = {}  # A function that is called twice stays one function.
+    seen: dict[int, object] = {}  # A function that is called twice stays one function.
 
     def rewrite(part: Any) -> Any:
         if isinstance(part, tuple):
@@ -109,7 +109,7 @@ def _eagerly(*operands: Array, kernel: Kernel, depth: int) -> Sequence[Array]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _shapes(*operands: Any, kernel: Kernel, depth: int) -> Sequence[Any]:
+def _shapes(*operands: jax.core.ShapedArray, kernel: Kernel, depth: int) -> Sequence[object]:
     wide = functools.partial(_at_once, kernel=kernel, depth=depth)
     return jax.make_jaxpr(wide)(*operands).out_avals
 
@@ -134,7 +134,7 @@ def _batch(
 
 
 def _differentiate(
-    operands: Sequence[Array], tangents: Sequence[Any], *, kernel: Kernel, depth: int
+    operands: Sequence[Array], tangents: Sequence[Array], *, kernel: Kernel, depth: int
 ) -> tuple[Sequence[Array], Sequence[Array]]:
     moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
     changes = [tangents[i] for i in moving]
@@ -145,7 +145,7 @@ def _differentiate(
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, kernel: Kernel, depth: int
+    cotangents: Sequence[Array], *operands: Any, kernel: Kernel, depth: int
 ) -> list[Array | None]:
     linear = [ad.is_undefined_primal(x) for x in operands]
     blanks = tuple(

@@ -66,7 +66,7 @@ class Average:
         history: Data | None = None,
         exog: Data | None = None,
         given: Data | None = None,
-        noise: str | None = None,
+        noise: str = "full",
     ) -> tuple[LikeY, LikeY]:
         """The means of the members' lower and upper limits.
 

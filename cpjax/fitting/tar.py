@@ -74,7 +74,7 @@ class TARFit(Fit):
         history: Data | None = None,
         exog: Data | None = None,
         given: Data | None = None,
-        noise: str | None = None,
+        noise: str = "full",
     ) -> tuple[LikeY, LikeY]:
         """The lower and the upper limits of `forecast`. See `inference.forecast_interval`."""
         return inference.forecast_interval(
@@ -94,7 +94,7 @@ class TARFit(Fit):
         history: Data | None = None,
         exog: Data | None = None,
         given: Data | None = None,
-        noise: str | None = None,
+        noise: str = "full",
     ) -> xr.DataArray:
         """Possible futures. See `inference.simulate_paths`."""
         return inference.simulate_paths(

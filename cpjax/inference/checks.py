@@ -36,12 +36,6 @@ def critical_value(level: float) -> float:
     return -NormalDist().inv_cdf(tail(level))
 
 
-def choice(value: object, name: str, allowed: tuple[str, ...]) -> None:
-    """Refuse anything but one of these strings."""
-    if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} is {value!r}: pass one of {list(allowed)}.")
-
-
 def require_sound(model: Model) -> None:
     """Refuse a fit whose coefficient is not identified, or not stationary."""
     _refuse(model, IdentificationWarning, StationarityWarning)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.inference.checks import choice
+from cpjax.checks import choice
 from cpjax.inference.covariances import flat, kronecker_times
 from cpjax.inference.noise import FORMS, flip_flop, weighted_root
 from cpjax.inference.residuals import Residuals

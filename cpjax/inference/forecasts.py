@@ -25,7 +25,7 @@ def forecast_interval(
     history: Data | None = None,
     exog: Data | None = None,
     given: Data | None = None,
-    noise: str | None = None,
+    noise: str = "full",
 ) -> tuple[LikeY, LikeY]:
     """Normal intervals for each series in each of the next `steps` periods.
 
@@ -40,8 +40,8 @@ def forecast_interval(
         history: A series to continue, as in `forecast`.
         exog: The exogenous series in those periods, as in `forecast`.
         given: Cells of those periods that are known, as in `conditional_forecast`.
-        noise: A form of `noise_covariance`. Without `given` the default is `"full"`, which is not
-            inverted here, and so serves even with more series than rows.
+        noise: A form of `noise_covariance`. Without `given` it is not inverted, so `"full"`
+            serves even with more series than rows.
 
     Returns:
         The lower and the upper limits, each in the form of `fit.forecast(steps)`.
@@ -67,7 +67,7 @@ def conditional_forecast(
     *,
     history: Data | None = None,
     exog: Data | None = None,
-    noise: str | None = None,
+    noise: str = "full",
 ) -> LikeY:
     """The expected rows, given some of their cells: a nowcast, or a scenario.
 
@@ -81,8 +81,8 @@ def conditional_forecast(
             rows are the first ones.
         history: A series to continue, as in `forecast`.
         exog: The exogenous series in those periods, as in `forecast`.
-        noise: A form of `noise_covariance`. The default is `"modewise"` if the fit used it, or if
-            there are under four rows for each series given in one period, and else `"full"`.
+        noise: A form of `noise_covariance`. With under four rows for each series given in one
+            period, `"full"` would overstate what they reveal, and gives way to `"modewise"`.
 
     Returns:
         Rows in the form of `fit.forecast(steps)`, which equal `given` where that is known.
@@ -118,7 +118,7 @@ def simulate_paths(
     history: Data | None = None,
     exog: Data | None = None,
     given: Data | None = None,
-    noise: str | None = None,
+    noise: str = "full",
 ) -> xr.DataArray:
     """Possible futures, with Gaussian noise, for the intervals of sums, ratios or maxima.
 
@@ -130,7 +130,7 @@ def simulate_paths(
         history: A series to continue, as in `forecast`.
         exog: The exogenous series in those periods, as in `forecast`.
         given: Cells through which every path passes, as in `conditional_forecast`.
-        noise: A form of `noise_covariance`, with the default of `forecast_interval`.
+        noise: A form of `noise_covariance`, as in `forecast_interval`.
 
     Returns:
         An array over `path`, time and the modes, in the units of `Y`.

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from cpjax.checks import ConvergenceWarning, warn
-from cpjax.inference.checks import choice, require_identified
+from cpjax.checks import ConvergenceWarning, choice, warn
+from cpjax.inference.checks import require_identified
 from cpjax.inference.covariances import Diagonal, Full, Modewise, Noise, flat
 from cpjax.inference.residuals import Residuals
 from cpjax.models.model import Fitted, Model, model_of

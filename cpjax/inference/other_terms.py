@@ -50,7 +50,7 @@ def root_sum_of_squares(model: Model, changes: Terms) -> dict[str, xr.DataArray]
     # A season mixes its regressors. Each series' triangular root has their covariance in few rows.
     roots = np.linalg.qr(np.moveaxis(changes.regressors.coef, (0, 1), (-2, -1)), mode="r")
     totals: dict[str, np.ndarray] = {}
-    for root in np.moveaxis(roots, (-2, -1), (0, 1)):
+    for root in np.moveaxis(np.asarray(roots), (-2, -1), (0, 1)):
         terms = sizes._replace(regressors=Regressors(root))
         for name, values in labelled_terms(dataclasses.replace(model, terms=terms)).items():
             totals[name] = np.hypot(totals.get(name, 0), values.to_numpy())

@@ -28,7 +28,7 @@ class Outlook:
     so the one square matrix is that of the given cells.
     """
 
-    def __init__(self, origin: Origin, given: Data | None, noise: str | None) -> None:
+    def __init__(self, origin: Origin, given: Data | None, noise: str) -> None:
         self._origin, self._model = origin, origin.model
         self._shape = origin.centre.shape
         self._known = np.full(self._shape, np.nan) if given is None else origin.known(given)
@@ -118,13 +118,13 @@ class Outlook:
         return list(dynamics.pieces(count, rows * max(self._known[0].size, self.noise.width)))
 
 
-def _noise(model: Model, form: str | None, given: int) -> Noise:
-    """The estimate that was asked for, or the best that can condition on `given` series."""
-    if form is None and given:
+def _noise(model: Model, form: str, given: int) -> Noise:
+    """The estimate of this form, unless the rows are too few to condition it on `given` series."""
+    if form == "full" and given:
         rows, modes = np.count_nonzero(Residuals.of(model).weights), model.sample.response_shape
         short = rows < _ROWS_PER_GIVEN * given and sum(dim > 1 for dim in modes) > 1
-        form = "modewise" if short or model.options.noise == "modewise" else "full"
-    noise = estimate_noise(model, "full" if form is None else form)
+        form = "modewise" if short else form
+    noise = estimate_noise(model, form)
     if given and isinstance(noise, Full):
         noise.require_rows(given)
     return noise

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,9 @@ class Refit(NamedTuple):
     residuals: Array
 
 
-Measure = Callable[[Refit, Any], Any]
+Argument = TypeVar("Argument")
+Kept = TypeVar("Kept")
+Measure = Callable[[Refit, Argument], Kept]
 """What to keep of a refit, given the caller's argument, which is any tree of arrays.
 
 It is a static argument of the compiled program, so it must compare equal from call to call.
@@ -89,9 +91,9 @@ def refit(
     draws: int,
     seed: int,
     vectorize: bool | None,
-    measure: Measure,
-    argument: Any,
-) -> tuple[Any, np.ndarray]:
+    measure: Measure[Argument, Kept],
+    argument: Argument,
+) -> tuple[Kept, np.ndarray]:
     """`measure` of each refit along a first axis, and whether each converged.
 
     `method` draws the residuals' rows with replacement (`"residual"`), shuffles them
@@ -112,7 +114,7 @@ def refit(
     with double_precision():
         world = _World(*jax.device_put((*parts, penalties, options.intercept, options.tol)))
 
-        def run(chunk: np.ndarray) -> Any:
+        def run(chunk: np.ndarray) -> tuple[Kept, np.ndarray]:
             return jax.device_get(_compiled()(world, rows[chunk], signs[chunk], argument, how))
 
         # The first call compiles, which threads would each do for themselves.
@@ -148,17 +150,19 @@ def _lots(
 
 
 @functools.cache
-def _compiled() -> Callable[..., Any]:
+def _compiled() -> jax.stages.Wrapped:
     return jax.jit(_refit_chunk, static_argnums=4, compiler_options=compiler_options())
 
 
-def _refit_chunk(world: _World, rows: Array, signs: Array, argument: Any, how: _Method) -> Any:
+def _refit_chunk(
+    world: _World, rows: Array, signs: Array, argument: object, how: _Method
+) -> tuple[object, Array]:
     truth, data, lags = world.terms, world.data, how.spec.lags
     assert truth.regressors is not None and data.columns is not None
     # The first column is 1 here even with no intercept, to give a constant series its value.
     drift = truth.regressors.predict(data.columns.at[:, 0].set(1)[how.spec.depth :])
 
-    def one(draw: tuple[Array, Array]) -> Any:
+    def one(draw: tuple[Array, Array]) -> tuple[object, Array]:
         errors = world.errors[draw[0]]
         shocks = drift + errors * jnp.expand_dims(draw[1], range(1, errors.ndim))
         if lags:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from cpjax.checks import integer, warn
+from cpjax.checks import choice, integer, warn
 from cpjax.core import CP, match_components
 from cpjax.core.terms import Terms
 from cpjax.inference import checks, errors, impulses
@@ -132,7 +132,7 @@ class Bootstrap:
             shocks = rng.choice(residuals, len(paths), p=shares if np.ptp(shares) else None)
             shocks += refitted.drift(origin.columns)
             paths[:, draw] = refitted.operator.continued(origin.recent, shocks)
-        outlook = Outlook(origin, given, None)
+        outlook = Outlook(origin, given, "full")
         paths = outlook.conditioned(outlook.blurred(origin.levels(paths), rng))
         lower, upper = _limits(paths.swapaxes(0, 1), level)
         return origin.wrap(lower), origin.wrap(upper)
@@ -185,7 +185,7 @@ def bootstrap(
     model = model_of(fit)
     checks.require_identified(model)
     checks.warn_if_explosive(model)
-    checks.choice(method, "method", ("residual", "wild"))
+    choice(method, "method", ("residual", "wild"))
     draws = integer(draws, "draws", 2)
     terms, converged = refit(model, method, draws, seed, vectorize, _matched, model.coef)
     return Bootstrap(model, terms, converged, seed)

@@ -8,7 +8,7 @@ local ones are many, and are eliminated series by series, so `H` has only the sh
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,10 @@ from jax.flatten_util import ravel_pytree
 from cpjax.core import CP, linalg
 from cpjax.core.precision import full_precision
 from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
-from cpjax.core.terms.records import flatten, mode_product
+from cpjax.core.terms.records import Values, flatten, mode_product
 
 # For the local coefficients under correlated noise, which take about ten steps.
 _TOLERANCE, _MOST_STEPS = 1e-9, 200
-
-Values: TypeAlias = Any
-"""An array: NumPy's on the host, and JAX's inside the compiled program."""
 
 
 class Shared(NamedTuple):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.checks import integer
+from cpjax.checks import choice, integer
 from cpjax.core import CP, factor_series, khatri_rao, linalg
 from cpjax.core.precision import full_precision
 from cpjax.core.terms import lagged_values
-from cpjax.inference.checks import choice, double_precision, require_sound
+from cpjax.inference.checks import double_precision, require_sound
 from cpjax.inference.refits import Refit, refit
 from cpjax.inference.residuals import Residuals
 from cpjax.models.algebra import in_float64
@@ -76,7 +76,7 @@ def whiteness_test(
     null, _ = refit(model, method, integer(draws, "draws"), seed, vectorize, measure, roots)
     with double_precision():
         fitted = Refit(in_float64(model.terms), *map(jnp.asarray, (model.filled, residuals.values)))
-        observed = np.asarray(measure(fitted, jnp.asarray(roots)))
+        observed = np.asarray(measure(fitted, roots))
     # The data are scaled along with the draws, which keeps all of them exchangeable.
     pooled = np.vstack([observed, null])
     spread = pooled.std(axis=0)
@@ -89,7 +89,7 @@ class _Statistics:
     lags: int
     model_lags: tuple[int, ...]
 
-    def __call__(self, found: Refit, roots: Array) -> Array:
+    def __call__(self, found: Refit, roots: Array | np.ndarray) -> Array:
         residuals, coef = found.residuals * roots, found.terms.cp
         portmanteau = _portmanteau(residuals, roots != 0, self.lags)
         if coef is None:

@@ -7,7 +7,6 @@ outputs), the `setup` that wrote it, and a `fingerprints` entry for each program
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +22,7 @@ _KIND, _VERSION = "checkpoint", 1
 _REPLAYS = 8
 
 
-def identity(programs: Sequence[Program], grid: Grid) -> dict[str, Any]:
+def identity(programs: Sequence[Program], grid: Grid) -> dict[str, object]:
     """What two runs must share for their replications to be pooled, as JSON."""
     plan, outputs = programs[0].plan, sorted(programs[0].outputs.items())
     return {
@@ -104,7 +103,7 @@ def _changed(old: Outputs, new: Outputs, same_setup: bool) -> list[str]:
     return changed
 
 
-def _setup(program: Program) -> dict[str, Any]:
+def _setup(program: Program) -> dict[str, object]:
     """What can change a replication's rounding without changing its meaning."""
     return {
         "cpjax": version.__version__,

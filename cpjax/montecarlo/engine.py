@@ -17,7 +17,7 @@ from cpjax.checks import flag, integer, non_negative
 from cpjax.montecarlo import checkpoint as checkpoints
 from cpjax.montecarlo import hosts
 from cpjax.montecarlo.grid import Grid, Settings
-from cpjax.montecarlo.program import Plan, Program, Replicate
+from cpjax.montecarlo.program import Layout, Plan, Program, Replicate
 from cpjax.montecarlo.results import Dims, Store, name_axes, to_dataset
 from cpjax.montecarlo.scheduler import run_chunks
 from cpjax.runtime.forks import refuse_if_forked
@@ -70,7 +70,7 @@ def study(
     memory: float | None = None,
     chunk_size: int | None = None,
     workers: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     save_every: float = 10.0,
 ) -> xr.Dataset:
     """`monte_carlo` of `replicate(key, **settings)` at every combination of settings.
@@ -165,7 +165,7 @@ def _complete(
             deadline = time.monotonic() + save_every
 
 
-def _common_outputs(programs: list[Program]) -> dict[str, Any]:
+def _common_outputs(programs: list[Program]) -> Layout:
     first = programs[0]
     for program in programs[1:]:
         for name in first.outputs | program.outputs:
@@ -186,7 +186,7 @@ def _plan(
     memory: float | None,
     chunk_size: int | None,
     workers: int | None,
-    devices: Sequence[Any] | None,
+    devices: Sequence[jax.Device] | None,
 ) -> Plan:
     local = tuple(local_devices() if devices is None else devices)
     if not local or any(getattr(d, "process_index", None) != jax.process_index() for d in local):

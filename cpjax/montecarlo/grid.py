@@ -5,11 +5,12 @@ import itertools
 import numbers
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-Settings = Mapping[str, Iterable[Any]]
+Value = TypeVar("Value")
+Settings = Mapping[str, Iterable[object]]
 
 
 class Grid:
@@ -31,7 +32,7 @@ class Grid:
         """The cells that share one combination of static settings, and so one program."""
         return range(program * len(self.traced), (program + 1) * len(self.traced))
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         """The settings as JSON. Traced values are in no program, so a digest stands for them."""
         return [
             [name, labels, _digest(self._arrays[name]) if name in self._arrays else "static"]
@@ -39,7 +40,7 @@ class Grid:
         ]
 
 
-def _labelled(kind: str, settings: Settings | None) -> dict[str, tuple[list[Any], list[Any]]]:
+def _labelled(kind: str, settings: Settings | None) -> dict[str, tuple[list[object], list[object]]]:
     if not isinstance(settings, Mapping | None):
         raise ValueError(f"{kind} is {settings!r}: pass a dict such as {{'T': [40, 80]}}.")
     found = {}
@@ -59,9 +60,9 @@ def _labelled(kind: str, settings: Settings | None) -> dict[str, tuple[list[Any]
     return found
 
 
-def _labels(values: list[Any]) -> list[Any]:
+def _labels(values: list[object]) -> list[object]:
     """Numbers label themselves. Anything else is labelled by its name or its text."""
-    plain = [value.item() if getattr(value, "shape", None) == () else value for value in values]
+    plain = [np.asarray(x).item() if getattr(x, "shape", None) == () else x for x in values]
     if all(isinstance(value, numbers.Real) for value in plain):
         return plain
     # An address differs in every process, so a checkpoint that held one could not be resumed.
@@ -69,8 +70,8 @@ def _labels(values: list[Any]) -> list[Any]:
     return [getattr(value, "__name__", text) for value, text in zip(plain, texts, strict=True)]
 
 
-def _stacked(name: str, values: list[Any]) -> np.ndarray:
-    if len({np.shape(value) for value in values}) == 1:
+def _stacked(name: str, values: list[object]) -> np.ndarray:
+    if len({np.asarray(value).shape for value in values}) == 1:
         stacked = np.asarray(values)
         if stacked.dtype.kind in "biufc":
             return stacked
@@ -79,7 +80,7 @@ def _stacked(name: str, values: list[Any]) -> np.ndarray:
     )
 
 
-def _combinations(values: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _combinations(values: Mapping[str, Iterable[Value]]) -> list[dict[str, Value]]:
     return [dict(zip(values, cell, strict=True)) for cell in itertools.product(*values.values())]
 
 

@@ -6,7 +6,6 @@ import hashlib
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,17 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from cpjax.core.unpooled import unpool
 from cpjax.runtime.compilation import compiler_options
 
-Replicate = Callable[..., Mapping[str, Any]]
+Replicate = Callable[..., Mapping[str, ArrayLike]]
 Outputs = dict[str, np.ndarray]
+Layout = dict[str, tuple[tuple[int, ...], np.dtype]]
+Traced = dict[str, np.ndarray]
+_Arrays = dict[str, Array]
+_One = Callable[[Array, Array, _Arrays], _Arrays]
 
 _LARGEST_LOOP = 256
 _LARGEST_BATCH = 1024
@@ -32,7 +36,7 @@ class Plan:
     seed: int
     replications: int
     x64: bool
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     vectorize: bool
     workers: int
     memory: int
@@ -50,13 +54,13 @@ class Program:
     """
 
     def __init__(
-        self, replicate: Replicate, static: dict[str, Any], traced: dict[str, Any], plan: Plan
+        self, replicate: Replicate, static: dict[str, object], traced: Traced, plan: Plan
     ) -> None:
         self.plan, self.static, self._traced = plan, static, traced
-        self.outputs: dict[str, tuple[tuple[int, ...], np.dtype]] = {}
+        self.outputs: Layout = {}
         self.concurrency = plan.workers
         self.fingerprint: str | None = None
-        self._compiled: Any = None
+        self._compiled: jax.stages.Compiled | None = None
 
         # A new closure, so that a global which `replicate` reads is never served from a cache.
         def one(seed: Array, index: Array, settings: dict[str, Array]) -> dict[str, Array]:
@@ -70,7 +74,7 @@ class Program:
             self._jaxpr = unpool(jax.make_jaxpr(one)(np.uint32(0), np.uint32(0), traced))
         self.size = self._first_size()
 
-    def lower(self, platform: str | None = None) -> Any:
+    def lower(self, platform: str | None = None) -> jax.stages.Lowered:
         """The chunk's program, for the devices' platform or for another one."""
         chunk = functools.partial(_side_by_side if self.plan.vectorize else _in_turn, self._one)
         split, whole = PartitionSpec("replication"), PartitionSpec()
@@ -115,14 +119,15 @@ class Program:
         """Free the executable. A long study would otherwise hold hundreds."""
         self._compiled = None
 
-    def run(self, indices: np.ndarray, traced: dict[str, Any]) -> Outputs:
+    def run(self, indices: np.ndarray, traced: Traced) -> Outputs:
         """The outputs of these replications, at most `size` per device. Safe in any thread."""
+        assert self._compiled is not None
         with jax.enable_x64(self.plan.x64):
             found = jax.device_get(self._compiled(*self._arguments(indices, traced)))
         slots = self._slots(len(indices))
         return {name: found[name][slots] for name in self.outputs}
 
-    def _one(self, *arguments: Any) -> dict[str, Array]:
+    def _one(self, *arguments: Array | _Arrays) -> dict[str, Array]:
         found = jaxpr_as_fun(self._jaxpr)(*jax.tree.leaves(arguments))
         return dict(zip(sorted(self.outputs), found, strict=True))
 
@@ -131,7 +136,7 @@ class Program:
         turn, device = np.divmod(np.arange(count), len(self.plan.devices))
         return device * self.size + turn
 
-    def _arguments(self, indices: np.ndarray, traced: dict[str, Any]) -> tuple[Any, ...]:
+    def _arguments(self, indices: np.ndarray, traced: Traced) -> tuple[object, ...]:
         devices, slots = len(self.plan.devices), self._slots(len(indices))
         padded = np.full(devices * self.size, indices[0], np.uint32)
         padded[slots] = indices
@@ -148,14 +153,14 @@ class Program:
         return min(plan.chunk_size or _LARGEST_BATCH, room, math.ceil(share / plan.workers))
 
 
-def _side_by_side(one: Any, seed: Array, indices: Array, _: Array, settings: Any) -> Any:
+def _side_by_side(one: _One, seed: Array, indices: Array, _: Array, settings: _Arrays) -> _Arrays:
     return jax.vmap(one, in_axes=(None, 0, None))(seed, indices, settings)
 
 
-def _in_turn(one: Any, seed: Array, indices: Array, count: Array, settings: Any) -> Any:
+def _in_turn(one: _One, seed: Array, indices: Array, count: Array, settings: _Arrays) -> _Arrays:
     """`lax.map` with a traced length, so that chunks of any length share the program."""
 
-    def step(i: Array, outputs: Any) -> Any:
+    def step(i: Array, outputs: _Arrays) -> _Arrays:
         found = one(seed, indices[i], settings)
         return jax.tree.map(lambda column, value: column.at[i].set(value), outputs, found)
 
@@ -164,7 +169,7 @@ def _in_turn(one: Any, seed: Array, indices: Array, count: Array, settings: Any)
     return jax.lax.fori_loop(0, count[0], step, blank)
 
 
-def _arrays(found: Any) -> dict[str, Array]:
+def _arrays(found: object) -> dict[str, Array]:
     if not isinstance(found, Mapping) or not found:
         raise ValueError(
             f"replicate returned {'an empty' if isinstance(found, Mapping) else 'a'} "

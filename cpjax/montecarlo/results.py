@@ -1,7 +1,6 @@
 """Finished replications: their store, their labels and their summary."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import xarray as xr
 from cpjax.checks import warn
 from cpjax.core import Status
 from cpjax.montecarlo.grid import Grid
+from cpjax.montecarlo.program import Layout
 from cpjax.montecarlo.scheduler import Chunk
 
 Dims = Mapping[str, str | Sequence[str]]
@@ -18,7 +18,7 @@ Dims = Mapping[str, str | Sequence[str]]
 class Store:
     """Each output as `(cells, replications, ...)`, and a mask of what has been computed."""
 
-    def __init__(self, outputs: Mapping[str, Any], cells: int, replications: int) -> None:
+    def __init__(self, outputs: Layout, cells: int, replications: int) -> None:
         self.done = np.zeros((cells, replications), bool)
         self.values = {
             name: np.zeros((cells, replications, *shape), dtype)
@@ -32,7 +32,7 @@ class Store:
             self.done[cell, indices] = True
 
 
-def name_axes(outputs: Mapping[str, Any], grid: Grid, dims: Dims | None) -> dict[str, list[str]]:
+def name_axes(outputs: Layout, grid: Grid, dims: Dims | None) -> dict[str, list[str]]:
     """A name for each axis of each output. Mistakes surface here, before anything has run."""
     if unknown := set(dims or {}) - set(outputs):
         raise ValueError(f"dims names {sorted(unknown)}, but replicate returns {list(outputs)}.")

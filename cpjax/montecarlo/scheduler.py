@@ -5,12 +5,12 @@ import math
 import time
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cpjax.montecarlo.grid import Grid
-from cpjax.montecarlo.program import Outputs, Program
+from cpjax.montecarlo.program import Outputs, Program, Traced
 from cpjax.runtime.threads import Workers, serial_blas
 
 # Long enough to hide the dispatch, short enough for the progress bar and for Ctrl-C.
@@ -47,9 +47,9 @@ def run_chunks(
 
 
 def _run_program(
-    program: Program, work: list[tuple[int, np.ndarray, Any]], runners: Workers
+    program: Program, work: list[tuple[int, np.ndarray, Traced]], runners: Workers
 ) -> Iterator[Chunk]:
-    def run(cell: int, indices: np.ndarray, traced: Any) -> tuple[Chunk, float]:
+    def run(cell: int, indices: np.ndarray, traced: Traced) -> tuple[Chunk, float]:
         began = time.perf_counter()
         outputs = program.run(indices, traced)
         return Chunk(cell, indices, outputs), time.perf_counter() - began

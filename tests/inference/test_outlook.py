@@ -152,3 +152,12 @@ def test_gaps_do_not_weaken_the_correlations(panel):
     whole, part = (long.given_terms(Y).noise_covariance("full") for Y in (long.Y, gappy))
     within = np.kron(np.eye(3), 1 - np.eye(4)) > 0
     assert part[within].mean() == pytest.approx(whole[within].mean(), rel=0.1)
+
+
+def test_few_rows_for_many_given_series_use_the_modewise_covariance(panel):
+    short = type(panel)(rows=40)
+    fit, known = short.given_terms(), short.Y[-1:].copy()
+    known[0, 0, 0] = np.nan
+    options = {"given": known, "exog": short.exog[40:41]}
+    expected = inference.conditional_forecast(fit, 1, noise="modewise", **options)
+    close(fit.forecast(1, **options), expected)

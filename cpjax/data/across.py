@@ -1,16 +1,22 @@
 """Tables with the dates across the header and a row for each series."""
 
+import itertools
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from cpjax.data.breaks import NOTE, SUMMARY
-from cpjax.data.cells import EMPTY, STORED, Cells, cell, filled, key
+from cpjax.data.cells import EMPTY, STORED, Cells, Column, cell, filled, key
 from cpjax.data.grid import Grid, dates_in, grid_of, one_sheet
 from cpjax.data.messages import listed, report
 from cpjax.data.numbers import is_missing, looks_like_number
 from cpjax.data.sources import Sheet
 from cpjax.data.stacked import Block, choose, heading
+
+_PART = re.compile(
+    r"Q[1-4]|M\d\d?|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?", re.I
+)
 
 
 def read_across(sheets: Iterable[Sheet], table: int | str | None) -> tuple[Grid, dict[int, str]]:
@@ -20,15 +26,32 @@ def read_across(sheets: Iterable[Sheet], table: int | str | None) -> tuple[Grid,
         lambda sheet: _header(sheet.top),
         lambda _: "No row has dates across it: leave dates_across out, and name time=.",
     )
-    dates = dates_in(sheet.top[top])
+    dates = dates_in(_with_parts(*sheet.top[top : top + 2]) or sheet.top[top])
     cells = sheet.load(set(range(len(sheet.top[top]))) - set(dates))
-    grid = grid_of(cells, choose(_blocks(cells, top, list(dates)), table))
+    block = choose(_blocks(cells, top, list(dates)), table)
+    grid = grid_of(cells, block._replace(below=block.rows[:1].tolist()))
+    if grid.below and (header := _with_parts(grid.header, grid.below[0])):
+        grid = grid._replace(header=header, rows=grid.rows[1:])
+    else:
+        grid = grid_of(cells, block)
     dates = dates_in(grid.header)
     for at, name in enumerate(grid.header):
-        is_among = min(dates) < at < max(dates) and at not in dates
+        is_among = min(dates) < at and at not in dates
         if is_among and len(grid.rows) and any(map(looks_like_number, grid.column(at).texts)):
             report(f"The column {name or at + 1!r} was left out, since its header is no date.")
     return grid._replace(rows=_series(grid, list(dates))), dates
+
+
+def unpacked(modes: dict[str, Column]) -> dict[str, Column]:
+    """Eurostat's one column of labels, called such as "unit,geo\\time", as a mode for each part."""
+    name, column = next(iter(modes.items()), ("", None))
+    names = name.partition("\\")[0].split(",")
+    if column is None or len(modes) > 1 or "\\" not in name:
+        return modes
+    parts = [text.split(",") for text in column.texts]
+    if any(len(labels) != len(names) for labels in parts):
+        return modes
+    return {mode: Column.of(column.codes, [p[at] for p in parts]) for at, mode in enumerate(names)}
 
 
 def label_columns(grid: Grid, dates: Iterable[int], modes: Sequence[str]) -> dict[str, int]:
@@ -53,19 +76,27 @@ def label_columns(grid: Grid, dates: Iterable[int], modes: Sequence[str]) -> dic
 
 
 def _header(top: list[list[str]]) -> int | None:
-    """The first row with about as many dates as later rows have values: a note has fewer."""
-    most = 0
-    for row in top[:30]:
-        most = max(most, sum(map(looks_like_number, row)))
-    for index, row in enumerate(top[:-1]):
-        dates = dates_in(row)
-        if (
-            2 * len(dates) > most
-            and len(row) > 1
-            and (len(dates) > 1 or len(top[index + 1]) == len(row))
-        ):
+    """The first row of dates that is full, or has one for most values below: a note has fewer."""
+    most = max((sum(map(looks_like_number, row)) for row in top[:30]), default=0)
+    fullest = max(map(filled, top[:30]), default=0)
+    for index, (row, below) in enumerate(itertools.pairwise(top)):
+        row = _with_parts(row, below) or row
+        count = len(dates_in(row))
+        is_wide = count > 1 or (count and len(below) == len(row) > 1)
+        if is_wide and (2 * count > most or filled(row) >= fullest):
             return index
     return None
+
+
+def _with_parts(years: list[str], parts: list[str]) -> list[str] | None:
+    """A row of years, which may be merged, joined to the quarters or months under it."""
+    found = [at for at, text in enumerate(parts) if _PART.fullmatch(text)]
+    if len(found) < 2 or not re.fullmatch(r"\d{4}", cell(years, found[0])):
+        return None
+    row = years + [""] * (len(parts) - len(years))
+    spread = list(itertools.accumulate(row, lambda a, b: b or a))
+    joined = {at: f"{spread[at]} {parts[at]}" for at in found}
+    return [joined.get(at, text or cell(parts, at)) for at, text in enumerate(row)]
 
 
 def _blocks(cells: Cells, top: int, dates: list[int]) -> list[Block]:
@@ -81,7 +112,7 @@ def _blocks(cells: Cells, top: int, dates: list[int]) -> list[Block]:
     has_values = cells.codes[:, dates].any(axis=1)
     restarts = (first.codes == first.codes[top]) & (is_apart | ~np.roll(has_values, 1))
     found = np.flatnonzero(((same & bool(labels)) | restarts) & (np.arange(size) > top))
-    headers = [top, *(row for row in found.tolist() if dates_in(cells.row(row)))]
+    headers = [top, *(row for row in found.tolist() if _is_header(cells, row))]
     blocks: list[Block] = []
     for header, end in zip(headers, [*headers[1:], size], strict=True):
         start = header
@@ -95,6 +126,11 @@ def _blocks(cells: Cells, top: int, dates: list[int]) -> list[Block]:
         rows = rows[has_values[rows] | (cells.widths[rows] > max(dates))]
         blocks.append(Block(title, line, header, rows, above, [], [], [], continues))
     return blocks
+
+
+def _is_header(cells: Cells, index: int) -> bool:
+    row, below = cells.row(index), cells.row(min(index + 1, len(cells.lines) - 1))
+    return bool(dates_in(_with_parts(row, below) or row))
 
 
 def _series(grid: Grid, dates: list[int]) -> np.ndarray:

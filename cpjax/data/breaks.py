@@ -96,11 +96,12 @@ class _Header:
             return True
         if index + 1 == len(is_data):
             return False
+        is_apart = cells.lines[index] > cells.lines[index - 1] + 1
         if any(map(is_number, words)):
-            return date == self._date and not is_data[index - 1] and is_data[index + 1]
+            is_titled = not is_data[index - 1] or (is_apart and self._known.issuperset(words))
+            return date == self._date and is_titled and is_data[index + 1]
         if len(words) < filled(cells.row(index + 1)) - 1:
             return False  # A remark, since it does not span the row below.
-        is_apart = cells.lines[index] > cells.lines[index - 1] + 1
         is_dated = date == self._date or _TIME.fullmatch(date) or (is_apart and not date)
         return bool(is_dated or self._known.intersection(words))
 

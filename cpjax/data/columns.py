@@ -15,7 +15,7 @@ _QUANTITY = re.compile(r"-?\d[\d.,]* \S+|[A-Z]{3} -?\d[\d.,]*|(?i:true|false)|#[
 # The attributes of SDMX, in which statistical offices publish, and their like.
 _METADATA = re.compile(
     r"unit[ _]mult(iplier)?|decimals|(obs|conf)[ _](status|conf|flag|pre_break)|time[ _]format"
-    r"|base[ _](per|year)|power ?code( code)?|scalar_id|reference period( code)?|.+ code|flags?"
+    r"|base[ _](per|year)|power ?code( code)?|scalar_id|reference period( code)?|.+ codes?|flags?"
 )
 _DATE_PARTS = {
     "year": 3000,
@@ -89,4 +89,7 @@ def _is_metadata(grid: Grid, position: int) -> bool:
     if name in _DATE_PARTS:
         texts = grid.column(position).texts
         return all(text.isdecimal() and int(text) <= _DATE_PARTS[name] for text in texts)
+    if name in ("id", "row", "index", "obs") and len(grid.rows) > 2:
+        codes, texts = grid.column(position)
+        return all(map(str.isdecimal, texts)) and {*np.diff(np.array(texts, float)[codes])} == {1}
     return _METADATA.fullmatch(name) is not None

@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from string import digits
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,8 @@ def header_of(grid: Grid, columns: Sequence[int], time: int, depth: int = 1) -> 
         if all(labels[index]) and len(set(labels[index])) > 1 and not is_units(index)
         if index > own or not cell(rows[index], time)
     ]
-    titles = ["" if index == own else cell(rows[index], time) for index in sorted(chosen)]
+    titles = [cell(rows[index], time) for index in sorted(chosen)]
+    titles = ["" if title == grid.header[time] else title for title in titles]
     return Header(found, titles, spare[0] if spare else None)
 
 
@@ -149,6 +151,11 @@ def _slots(headers: list[str], axes: dict[str, pd.Index]) -> np.ndarray:
         if sorted(slots) == list(range(len(headers))):
             return np.array(slots)
 
+    for at, name in enumerate(axes):  # As in "BM1" to "BM10", for a mode "bm" of 1 to 10.
+        prefix = "".join(_words(name))
+        used = {(word,) for found in words for word in found if word.rstrip(digits) == prefix}
+        prefixed = [(prefix + "".join(label),) for label in modes[at]]
+        modes[at] = prefixed if used == set(prefixed) else modes[at]
     named = [_named(words, labels) for labels in modes]
     if all(len(found) == 1 for mode in named for found in mode):
         placed = np.ravel_multi_index([[min(found) for found in mode] for mode in named], shape)

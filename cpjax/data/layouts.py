@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cpjax.data.across import label_columns, read_across
+from cpjax.data.across import label_columns, read_across, unpacked
 from cpjax.data.cells import Column
 from cpjax.data.columns import report_constants, value_columns, without_metadata
 from cpjax.data.cube import Cube, Records, build_cube, check_size
@@ -122,7 +122,7 @@ def _across(sheets: Iterable[Sheet], request: Request) -> tuple[xr.DataArray, st
     dates, kept = _dates(cells, np.full(len(dated), line), request)
     columns = [at for at, code in zip(dated, cells.codes, strict=True) if kept[code]]
     when = (np.cumsum(kept) - 1)[cells.codes[kept[cells.codes]]]
-    modes = {name: grid.column(at) for name, at in positions.items()}
+    modes = unpacked({name: grid.column(at) for name, at in positions.items()})
     records = Records(
         dates[kept],
         np.tile(when, len(grid.rows)),

@@ -10,6 +10,8 @@ from cpjax.data.breaks import breaks_of
 from cpjax.data.cells import Cells, cell, key
 from cpjax.data.messages import listed
 
+_NUMBERED = re.compile(r"\b(table|panel|exhibit|part|sheet) ?\d")
+
 
 class Block(NamedTuple):
     """The rows of a sheet that follow one header or title.
@@ -137,4 +139,6 @@ def _joined(blocks: list[Block]) -> list[Block]:
 
 
 def _wording(cells: Cells, row: int) -> str:
-    return re.sub(r"[\d\W]+", " ", key(" ".join(cells.row(row)))).strip()
+    """A row's words without its numbers, unless those count tables."""
+    text = key(" ".join(cells.row(row)))
+    return text if _NUMBERED.search(text) else re.sub(r"[\d\W]+", " ", text).strip()

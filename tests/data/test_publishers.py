@@ -167,6 +167,36 @@ def test_dates_across_with_flags_headings_and_a_second_table():
     assert_array_equal(read(text, dates_across=True, table=1), [[5], [6]])
 
 
+@pytest.mark.parametrize(
+    ("text", "shape"),
+    [
+        ("k,2020,,2021,\n,Q3,Q4,Q1,Q2\na,1,2,3,4\n", (4, 1)),
+        ("k,2020,2020,2021,2021\n,Q3,Q4,Q1,Q2\na,1,2,3,4\n", (4, 1)),
+        ("k,Code,Base,Scale,Year,2020Q3,2020Q4\na,111,100,6,10,1,2\n", (2, 1)),
+        ("unit,geo\\time\t2020Q4 \t2020Q3 \nPC,DE\t2 \t1 \n", (2, 1, 1)),
+        ("k,Code,2020Q3,2020Q4\n,,(%),(%)\na,A,1,2\n", (2, 1)),
+    ],
+)
+def test_other_headers_with_dates_across(text, shape):
+    data = read(text, dates_across=True)
+    assert (data.shape, data.get_index("time")[0]) == (shape, pd.Timestamp("2020-07"))
+    assert_array_equal(data.values.ravel(), range(1, len(data) + 1))
+
+
+def test_a_total_under_dates_across_is_left_out():
+    with pytest.warns(DataWarning, match="'Total', was left out"):
+        assert read("k,2020,2021\na,1,2\nTotal,1,2\n", dates_across=True).shape == (2, 1)
+
+
+def test_numbers_in_titles_and_headers():
+    with pytest.raises(ValueError, match="1: 'Table 2'"):
+        read("Table 1\ndate,A\n2020,1\nTable 2\ndate,A\n2021,300\n")
+    text = "date,ME1 BM1,ME2 BM1,ME1 BM2,ME2 BM2\n2020,1,2,3,4\n"
+    with pytest.raises(ValueError, match="'ME2 BM1' names the bm 1"):
+        read(text, header_modes={"size": [1, 2], "bm": [1, 2]})
+    assert read(text, header_modes={"me": [1, 2], "bm": [1, 2]}).sel(me=2, bm=1) == 2
+
+
 @pytest.mark.parametrize("cell", ["1.5 e", "1.5 bp", "1.5p", "1.5 (r)", "1.5*", "1.5 [x]"])
 def test_flags_keep_their_number(cell):
     with pytest.warns(DataWarning, match="flags.*Line 2, column 'A'"):

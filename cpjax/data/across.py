@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from cpjax.data.breaks import NOTE, SUMMARY
-from cpjax.data.cells import EMPTY, STORED, Cells, Column, cell, filled, key
+from cpjax.data.cells import EMPTY, STORED, Cells, Column, cell, filled, key, unmerged
 from cpjax.data.grid import Grid, dates_in, grid_of, one_sheet
 from cpjax.data.messages import listed, report
 from cpjax.data.numbers import is_missing, looks_like_number
@@ -94,7 +94,7 @@ def _with_parts(years: list[str], parts: list[str]) -> list[str] | None:
     if len(found) < 2 or not re.fullmatch(r"\d{4}", cell(years, found[0])):
         return None
     row = years + [""] * (len(parts) - len(years))
-    spread = list(itertools.accumulate(row, lambda a, b: b or a))
+    spread = unmerged(row)
     joined = {at: f"{spread[at]} {parts[at]}" for at in found}
     return [joined.get(at, text or cell(parts, at)) for at, text in enumerate(row)]
 
@@ -109,7 +109,7 @@ def _blocks(cells: Cells, top: int, dates: list[int]) -> list[Block]:
         same &= keys == keys[top]
     first = cells.column(dates[0], np.arange(size))
     is_apart = np.diff(cells.lines, prepend=0) > 1
-    has_values = cells.codes[:, dates].any(axis=1)
+    has_values = np.count_nonzero(cells.codes[:, dates], axis=1) > 0
     restarts = (first.codes == first.codes[top]) & (is_apart | ~np.roll(has_values, 1))
     found = np.flatnonzero(((same & bool(labels)) | restarts) & (np.arange(size) > top))
     headers = [top, *(row for row in found.tolist() if _is_header(cells, row))]

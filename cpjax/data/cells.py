@@ -128,3 +128,11 @@ def filled(row: Iterable[str]) -> int:
 def cell(row: Sequence[str], position: int) -> str:
     """A cell of a row that may be too short to have it."""
     return row[position] if position < len(row) else ""
+
+
+def unmerged(row: Sequence[str]) -> list[str]:
+    """A row in which each empty cell repeats the one before, as if the two had been merged."""
+    found = list(row)
+    for at in range(1, len(found)):
+        found[at] = found[at] or found[at - 1]
+    return found

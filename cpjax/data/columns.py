@@ -66,7 +66,7 @@ def report_constants(names: Sequence[str], values: np.ndarray) -> None:
     ).any(axis=0)
     if is_fixed.any() and not is_fixed.all():
         report(
-            f"The columns {listed(repr(names[at]) for at in np.flatnonzero(is_fixed))} never "
+            f"The columns {listed(repr(names[at]) for at in np.flatnonzero(is_fixed).tolist())} never "
             "change over time, and were read as series. If they are metadata, choose the others "
             "with value=."
         )

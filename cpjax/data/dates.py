@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from cpjax.data.frequency import is_regular, months_apart
 from cpjax.data.messages import shown
 from cpjax.labelled.spelling import readings
 
-Bound = str | int | datetime.date | pd.Period | None
+Bound: TypeAlias = str | int | datetime.date | pd.Period | None
 
 _ORDER = {"year": 0, "day": 2, "hour": 3, "time": 3, "minute": 4}
 

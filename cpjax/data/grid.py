@@ -139,7 +139,7 @@ def grid_of(cells: Cells, block: Block) -> Grid:
     named = max(at for at, name in enumerate(["", *header]) if name or not at)
     width = max(map(len, [header, *below, *(above if filled(header) < 2 else [])]))
     rows = block.rows
-    bad = (cells.widths[rows] < named) | cells.codes[:, width:].any(axis=1)[rows]
+    bad = (cells.widths[rows] < named) | cells.codes[:, width:][rows].any(axis=1)
     if bad.any():
         row = rows[bad.argmax()]
         raise ValueError(

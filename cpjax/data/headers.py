@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cpjax.data.breaks import NOTE
-from cpjax.data.cells import cell
+from cpjax.data.cells import cell, unmerged
 from cpjax.data.grid import Grid
 
 HeaderModes = str | Sequence[str] | Mapping[str, Sequence[Hashable]]
@@ -57,7 +57,7 @@ def header_of(grid: Grid, columns: Sequence[int], time: int, depth: int = 1) -> 
 
     def completed(chosen: list[int]) -> list[list[str]]:
         *upper, last = (labels[index] for index in sorted(chosen))
-        return [*(list(itertools.accumulate(row, lambda a, b: b or a)) for row in upper), last]
+        return [*map(unmerged, upper), last]
 
     def is_clear(chosen: list[int]) -> bool:
         found = completed(chosen)
@@ -151,11 +151,11 @@ def _slots(headers: list[str], axes: dict[str, pd.Index]) -> np.ndarray:
         if sorted(slots) == list(range(len(headers))):
             return np.array(slots)
 
-    for at, name in enumerate(axes):  # As in "BM1" to "BM10", for a mode "bm" of 1 to 10.
+    for axis, name in enumerate(axes):  # As in "BM1" to "BM10", for a mode "bm" of 1 to 10.
         prefix = "".join(_words(name))
         used = {(word,) for found in words for word in found if word.rstrip(digits) == prefix}
-        prefixed = [(prefix + "".join(label),) for label in modes[at]]
-        modes[at] = prefixed if used == set(prefixed) else modes[at]
+        prefixed: list[tuple[str, ...]] = [(prefix + "".join(label),) for label in modes[axis]]
+        modes[axis] = prefixed if used == set(prefixed) else modes[axis]
     named = [_named(words, labels) for labels in modes]
     if all(len(found) == 1 for mode in named for found in mode):
         placed = np.ravel_multi_index([[min(found) for found in mode] for mode in named], shape)

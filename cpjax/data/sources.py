@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from cpjax.data.messages import check_choice
 from cpjax.data.splitting import rows_of, split
 from cpjax.labelled.containers import as_pandas
 
-Source = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame
 
 # The header is sought in this many rows, or fewer if they hold this many cells.
 _TOP_ROWS, _TOP_CELLS = 200, 20_000

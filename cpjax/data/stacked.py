@@ -62,8 +62,8 @@ def blocks_of(cells: Cells, top: int, labels: Sequence[int]) -> list[Block]:
         if gap.header is not None:
             is_new |= names(gap.header) != names(header)
             is_new |= any(_wording(cells, row) not in familiar for row in gap.texts)
-            rows = (gap.below, starts[-1].below)
-            is_new |= all(rows) and list(map(names, rows[0])) != list(map(names, rows[1]))
+            both = gap.below, starts[-1].below
+            is_new |= all(both) and list(map(names, both[0])) != list(map(names, both[1]))
             header = gap.header
         if is_new or gap.header is not None:
             starts.append(gap)

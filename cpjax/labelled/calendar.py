@@ -41,7 +41,7 @@ class Calendar(NamedTuple):
     step: float
     offset: pd.DateOffset | None = None
 
-    def count(self, times: pd.Index) -> np.ndarray:
+    def elapsed(self, times: pd.Index) -> np.ndarray:
         """The periods from the origin to each time. A time between two gives a fraction or NaN."""
         origin = self.origin
         if _zone(times) is not None and _zone(origin) is not None:
@@ -63,7 +63,7 @@ class Calendar(NamedTuple):
 
     def steps(self, times: pd.Index) -> np.ndarray:
         """The periods from each time to the next: whole numbers, where they nearly are."""
-        steps = np.diff(self.count(times))
+        steps = np.diff(self.elapsed(times))
         is_daily = self.unit == "wall" and self.step >= DAY
         slack = _CLOCK_CHANGE / self.step if is_daily else _ROUNDING
         slack = 1e-9 if times.dtype.kind in "iu" or self.unit == "month" else slack
@@ -71,7 +71,7 @@ class Calendar(NamedTuple):
 
     def positions(self, times: pd.Index) -> np.ndarray | None:
         """The period in which each time falls, or None if some time falls in none."""
-        count = self.count(times)
+        count = self.elapsed(times)
         if self.unit == "month" and 12 % self.step == 0:
             # A quarter is the same quarter whichever of its months dates it.
             count = _months(times) // self.step - _months(self.origin) // self.step

@@ -62,7 +62,7 @@ def numbers(data: object, name: str) -> np.ndarray:
 def unmasked(data: Data) -> Data | np.ndarray | list[object]:
     """`data` with NaN for its masked entries, however deep in lists they are."""
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
     if isinstance(data, list | tuple) and not set(map(type, data)) <= {int, float}:
         return [unmasked(item) for item in data]
     return data

@@ -150,7 +150,7 @@ def _encode_zone(zone: datetime.tzinfo | None) -> str | None:
     if file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", name):
         name = f"dateutil/{file[1]}"
     elif name.startswith(("tzutc", "tzoffset", "pytz.FixedOffset")):
-        name = str(datetime.timezone(zone.utcoffset(None)))
+        name = str(datetime.timezone(zone.utcoffset(None) or datetime.timedelta()))
     try:
         pd.DatetimeTZDtype(tz=name)
     except (LookupError, TypeError, ValueError):
@@ -172,7 +172,7 @@ def _encode_offset(offset: pd.DateOffset | None) -> Record | str | None:
                 end: [f"{t:%H:%M}" for t in getattr(offset, end)] for end in ("start", "end")
             }
         return record
-    if type(offset) is pd.DateOffset:
+    if offset is not None and type(offset) is pd.DateOffset:
         return {"n": offset.n, **offset.kwds}
     return None if offset is None else offset.freqstr
 

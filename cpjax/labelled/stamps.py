@@ -26,7 +26,7 @@ def is_text(index: pd.Index) -> bool:
     return _values(index).inferred_type == "string"
 
 
-def time_index(index: pd.Index | None) -> pd.Index | None:
+def time_index(index: pd.Index) -> pd.Index:
     """`index`, with the dates and numbers of Python, Arrow and cftime in an index of their kind."""
     if index is None or is_dated(index) or not len(index):
         return index
@@ -57,17 +57,35 @@ def as_times(index: pd.Index | None, like: pd.Index | None = None) -> pd.Index |
     """
     if index is None:
         return None
-    index = time_index(_values(index))
+    return _as_times(time_index(_values(index)), like)
+
+
+def in_form_of(index: pd.Index, new: pd.Index, times: pd.Index) -> pd.Index:
+    """`new` times as periods or packed numbers, if `index` was such and stood for `times`."""
+    if isinstance(index, pd.PeriodIndex):
+        return new.to_period(index.freq)
+    if _values(index).dtype.kind in "iuf" and is_dated(times):
+        return new.strftime(_PACKED[len(str(int(index[0])))]).astype(np.int64)
+    return new
+
+
+def years_in_text(index: pd.Index) -> list[int]:
+    """The year of each label such as "Spring 2020", if every label has one."""
+    found = [re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", str(label)) for label in index]
+    return [int(years[0]) for years in found] if all(len(years) == 1 for years in found) else []
+
+
+def _as_times(index: pd.Index, like: pd.Index | None) -> pd.Index | None:
     if isinstance(index, pd.PeriodIndex):
         try:
             return pd.DatetimeIndex(index.to_timestamp(), freq=None)
         except pd.errors.OutOfBoundsDatetime:  # pandas 2 tries nanoseconds, which start in 1677.
             return pd.DatetimeIndex(index.asfreq("s", "start").asi8.astype("datetime64[s]"))
-    if index.dtype.kind in "iu":
-        is_count = like is not None and like.dtype.kind in "iu" and _unpacked(like) is None
+    if index.dtype.kind in "iuf":
+        is_count = like is not None and like.dtype.kind in "iuf" and _unpacked(like) is None
         dates = None if is_count else _unpacked(index)
         return index if dates is None else dates
-    if is_dated(index) or index.dtype.kind in "fm":
+    if is_dated(index) or index.dtype.kind == "m":
         return index
     if not is_text(index):
         return None
@@ -76,21 +94,6 @@ def as_times(index: pd.Index | None, like: pd.Index | None = None) -> pd.Index |
         if both is not None:
             return both[len(like) :]
     return _from_text(list(index), 0)
-
-
-def in_form_of(index: pd.Index, new: pd.Index, times: pd.Index) -> pd.Index:
-    """`new` times as periods or packed numbers, if `index` was such and stood for `times`."""
-    if isinstance(index, pd.PeriodIndex):
-        return new.to_period(index.freq)
-    if index.dtype.kind in "iu" and is_dated(times):
-        return new.strftime(_PACKED[len(str(index[0]))]).astype(np.int64)
-    return new
-
-
-def years_in_text(index: pd.Index) -> list[int]:
-    """The year of each label such as "Spring 2020", if every label has one."""
-    found = [re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", str(label)) for label in index]
-    return [int(years[0]) for years in found] if all(len(years) == 1 for years in found) else []
 
 
 def _values(index: pd.Index) -> pd.Index:
@@ -102,6 +105,9 @@ def _unpacked(index: pd.Index) -> pd.DatetimeIndex | None:
     """The dates that numbers such as 202401 and 20240131 spell, if all do."""
     if (isinstance(index, pd.RangeIndex) and len(index) > 31) or index.hasnans or not len(index):
         return None
+    if not 1e5 < index.min() <= index.max() < 1e10 or (index != index.astype(np.int64)).any():
+        return None
+    index = index.astype(np.int64)
     ends = [str(end) for end in (index.min(), index.max())]
     if len(ends[0]) not in _PACKED or len(ends[0]) != len(ends[1]):
         return None

@@ -8,7 +8,7 @@ from cpjax.checks import SpacingWarning, warn
 from cpjax.labelled.calendar import DAY, Calendar, calendar_of, is_cftime
 from cpjax.labelled.labels import Axis, counted
 from cpjax.labelled.lazy import pd
-from cpjax.labelled.stamps import as_times, in_form_of, is_dated, is_text, years_in_text
+from cpjax.labelled.stamps import as_times, in_form_of, is_dated, is_text, time_index, years_in_text
 
 __all__ = [
     "check_order",
@@ -55,6 +55,9 @@ def common_time(x: Axis, y: Axis) -> Axis:
 
 def check_order(time: Axis, name: str) -> None:
     """Refuse times that do not rise. Text is taken as it comes, unless it spells dates."""
+    dated = [index for index in time.extras.values() if is_dated(time_index(index))]
+    if time.index is None and len(dated) == 1:  # A DataArray whose dates are not its index.
+        time = Axis(time.size, time.name, dated[0])
     if time.index is None:
         return
     if (times := as_times(time.index)) is not None:
@@ -154,8 +157,8 @@ def same_times(first: Axis, second: Axis) -> bool:
     calendar = calendar_of(known)
     if calendar is None:
         return bool((times == known).all())
-    found = calendar.positions(times)
-    return found is not None and np.array_equal(found, calendar.positions(known))
+    found, wanted = calendar.positions(times), calendar.positions(known)
+    return found is not None and wanted is not None and np.array_equal(found, wanted)
 
 
 def seasons(time: Axis) -> tuple[float, ...]:
@@ -175,7 +178,7 @@ def seasons(time: Axis) -> tuple[float, ...]:
         cycles = [DAY, DAY * _CFTIME_YEARS.get(times.calendar, _YEAR)]
     elif calendar.unit in ("wall", "second") and is_dated(times):
         cycles = [DAY, 7 * DAY, _YEAR * DAY]
-    span = calendar.count(times[-1:])[0] + 1
+    span = calendar.elapsed(times[-1:])[0] + 1
     periods = [round(cycle / calendar.step, 6) for cycle in cycles]
     return tuple(int(p) if p == int(p) else p for p in periods if 2 <= p <= span / 2 + 1e-6)
 

@@ -123,7 +123,7 @@ def projection(
         ax: Where to draw.
     """
     fit = fit if isinstance(fit, BaselineFit) else cp_fit(fit)
-    if not hasattr(fit.coef, "factors"):
+    if (factors := getattr(fit.coef, "factors", None)) is None:
         raise ValueError("fit has no loadings by mode: pass a Tucker or a CP fit.")
     modes = fit.sample.axes
     check_groups(groups, modes)
@@ -131,7 +131,7 @@ def projection(
     if mode not in (*names, *range(-len(names), len(names))):
         raise ValueError(f"mode is {mode!r}: pass one of {names}, or its position.")
     position = names.index(mode) if isinstance(mode, str) else mode
-    factor, side = np.asarray(fit.coef.factors[position]), ticks([modes[position]], groups)
+    factor, side = np.asarray(factors[position]), ticks([modes[position]], groups)
     title = f"Projection on {names[position]}{cp_remark(fit)}"
     return _draw(factor @ np.linalg.pinv(factor), side, side, title, limit, ax)
 

@@ -96,7 +96,9 @@ def fan_chart(
     ax, times = _draw(values, y.labels.at(labels.time), cell, past, actual, "forecast", ax)
     colour, last = ax.lines[-1].get_color(), y.values[-1][cell]
     for level, band, alpha in zip(levels, bands, np.linspace(0.15, 0.4, len(bands)), strict=True):
-        limits = (read_like(end, y.labels, "band", allow_missing=True)[0][:, *cell] for end in band)
+        limits = (
+            _along(read_like(end, y.labels, "band", allow_missing=True)[0], cell) for end in band
+        )
         # The fan opens at the last observation, which also gives one step a visible band.
         ends = [np.append(limit[0] if np.isnan(last) else last, limit) for limit in limits]
         name = f"{100 * level:.3g}%"
@@ -121,9 +123,9 @@ def impulse_response(
     cell, horizons = cell_of(labels, series), times_of(labels.time)
     _require_values(values, labels, cell)
     ax = canvas(ax)
-    (line,) = ax.plot(horizons, values[:, *cell], marker="o", markersize=3)
+    (line,) = ax.plot(horizons, _along(values, cell), marker="o", markersize=3)
     if banded:
-        lower, upper = (response[end].to_numpy()[:, *cell] for end in ("lower", "upper"))
+        lower, upper = (_along(response[end].to_numpy(), cell) for end in ("lower", "upper"))
         name = f"{100 * response.attrs['level']:.3g}% band"
         ax.fill_between(
             horizons, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=name
@@ -169,7 +171,7 @@ def _draw(
             time = labels.time if own.time.index is None else own.time
             shown[name] = (
                 times_of(time if dated else Axis(len(rows)), len(before), labels.time),
-                rows[:, *cell],
+                _along(rows, cell),
             )
             before = shown[name][0] if name == "past" else before
     times = times_of(labels.time if dated else Axis(len(values)), len(before))
@@ -183,7 +185,7 @@ def _draw(
         ax.plot(*shown["past"], color="black", linewidth=1, label="data", **dots)
     if "actual" in shown:
         ax.plot(*shown["actual"], ":o", color="black", linewidth=1, markersize=3, label="actual")
-    ax.plot(times, values[:, *cell], marker="o", markersize=3, label=label)
+    ax.plot(times, _along(values, cell), marker="o", markersize=3, label=label)
     mark_times(ax, times)
     literal(ax.set_ylabel(labels.name or ""))
     set_title(ax, title_of(labels, cell))
@@ -191,8 +193,12 @@ def _draw(
 
 
 def _require_values(values: np.ndarray, labels: Labels, cell: tuple[int, ...]) -> None:
-    if np.isnan(values[:, *cell]).all():
+    if np.isnan(_along(values, cell)).all():
         raise ValueError(
             f"The series ({title_of(labels, cell)}) has no values, as when it never exists in the "
             "data: choose another."
         )
+
+
+def _along(values: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
+    return np.moveaxis(values, 0, -1)[cell]

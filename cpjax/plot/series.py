@@ -22,7 +22,7 @@ def cell_of(labels: Labels, series: SeriesLike) -> tuple[int, ...]:
     choices = [list(range(mode.size) if mode.index is None else mode.index) for mode in modes]
     if isinstance(series, Mapping):
         named = set(series) == {mode.name for mode in modes}
-        wanted = [series[mode.name] for mode in modes] if named else None
+        wanted = [series[str(mode.name)] for mode in modes] if named else None
     elif isinstance(series, tuple) and any(isinstance(label, str) for label in series):
         wanted = list(series)
     elif isinstance(series, tuple):
@@ -50,9 +50,10 @@ def cell_of(labels: Labels, series: SeriesLike) -> tuple[int, ...]:
             f"series is {series!r}: name one series of the shape {labels.shape}, such as "
             f"{example or (0,) * len(modes)}.{''.join(unknown)}"
         )
+    cell = tuple(map(list.index, choices, wanted))
     if isinstance(series, tuple) and not any(isinstance(label, str) for label in series):
-        warn_if_labels(series, modes, "series")
-    return tuple(map(list.index, choices, wanted))
+        warn_if_labels(cell, modes, "series")
+    return cell
 
 
 def title_of(labels: Labels, cell: tuple[int, ...]) -> str:

@@ -62,6 +62,7 @@ EVEN = {
     "six hours on the local clock": bare("2024-10-20", freq="6h").tz_localize("Europe/Berlin"),
     "milliseconds": bare("2024", freq="5ms"),
     "YYYYMM": bare("2014-11", freq="MS").strftime("%Y%m").astype(int),
+    "YYYYMM as floats": bare("2014-11", freq="MS").strftime("%Y%m").astype(float),
     "YYYYMMDD": bare("2023-11-25", freq="D").strftime("%Y%m%d").astype(int),
     "large counts": pd.Index(np.arange(200_001, 200_001 + N)),
     "noleap months": climate("MS", "noleap"),
@@ -138,6 +139,12 @@ def test_offsets_that_change_with_daylight_saving(freq):
 def test_a_history_of_another_frequency_is_refused(history):
     with pytest.raises(ValueError, match="frequency"):
         times.future(axis(history), 1, axis(EVEN["months"]))
+
+
+def test_dates_that_are_not_the_index_are_checked_too():
+    data = xr.DataArray(np.zeros(N), {"date": ("row", EVEN["months"][::-1])}, "row")
+    with pytest.raises(ValueError, match="do not rise"):
+        times.check_order(read(data, "Y")[1].time, "Y")
 
 
 def test_a_history_may_stamp_its_months_otherwise():

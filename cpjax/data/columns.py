@@ -65,8 +65,9 @@ def report_constants(names: Sequence[str], values: np.ndarray) -> None:
         -1, len(names)
     ).any(axis=0)
     if is_fixed.any() and not is_fixed.all():
+        constant = [repr(name) for name, fixed in zip(names, is_fixed, strict=True) if fixed]
         report(
-            f"The columns {listed(repr(names[at]) for at in np.flatnonzero(is_fixed).tolist())} never "
+            f"The columns {listed(constant)} never "
             "change over time, and were read as series. If they are metadata, choose the others "
             "with value=."
         )

@@ -17,7 +17,7 @@ except ImportError as error:
 from numpy.typing import ArrayLike, DTypeLike
 
 from cpjax.fitting import single
-from cpjax.labelled.inputs import unmasked
+from cpjax.labelled.inputs import bare
 from cpjax.models.options import Init, SparsityLike
 
 
@@ -82,8 +82,8 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         checks = {"allow_nd": True, "ensure_min_samples": 2, "ensure_all_finite": self._finite()}
         rows, responses = validate_data(
             self,
-            unmasked(X),
-            unmasked(y),
+            bare(X, "X"),
+            bare(y, "y"),
             validate_separately=(checks, checks | {"ensure_2d": False}),
         )
         options = self.get_params(deep=False) | {"row_weights": sample_weight}
@@ -98,14 +98,14 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Predict the response for each row of `X`."""
         check_is_fitted(self, "model_")
         rows = validate_data(
-            self, unmasked(X), reset=False, allow_nd=True, ensure_all_finite=self._finite()
+            self, bare(X, "X"), reset=False, allow_nd=True, ensure_all_finite=self._finite()
         )
         folded = _fold(rows, self.predictor_shape, "predictor_shape")
         return self.model_.predict(folded).reshape(len(rows), *self._y_shape)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R-squared, averaged over the response's series, each where it is observed."""
-        predicted, y = self.predict(X), np.asarray(unmasked(y))
+        predicted, y = self.predict(X), np.asarray(bare(y, "y"))
         if y.squeeze().shape != predicted.squeeze().shape:
             raise ValueError(f"y has shape {y.shape}: pass {predicted.shape}, as in fit.")
         true, predicted = y.reshape(len(y), -1), predicted.reshape(len(y), -1)

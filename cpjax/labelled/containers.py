@@ -45,7 +45,7 @@ def numbers(data: object, name: str) -> np.ndarray:
     if isinstance(data, jax.core.Tracer):
         raise ValueError(f"{name} is traced: under jit or vmap, use the functions of cpjax.core.")
     try:
-        raw = np.asanyarray(_bare(data, name))
+        raw = np.asanyarray(bare(data, name))
         if raw.dtype.kind in "cmMSU":
             raise TypeError(f"its type is {raw.dtype}")
         values = raw.astype(np.float64, order="C", copy=not isinstance(data, jax.Array))
@@ -104,10 +104,10 @@ def as_pandas(data: object, name: str, *, find_time: bool = True) -> object:
     return frame.set_index("__index_level_0__") if "__index_level_0__" in frame else frame
 
 
-def _bare(data: object, name: str) -> object:
+def bare(data: object, name: str) -> object:
     """`data` without masks, and its tables without their column of times."""
     if isinstance(data, list | tuple) and not set(map(type, data)) <= {int, float}:
-        return [_bare(item, name) for item in data]
+        return [bare(item, name) for item in data]
     return unmasked(as_pandas(data, name))
 
 

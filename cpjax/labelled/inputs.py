@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpjax.labelled.calendar import calendar_of
-from cpjax.labelled.containers import numbers, split, unmasked
+from cpjax.labelled.containers import bare, numbers, split, unmasked
 from cpjax.labelled.labels import Axis, Labels
 from cpjax.labelled.lazy import pd
 from cpjax.labelled.stamps import as_times, in_form_of, time_index
 
-__all__ = ["check_finite", "numbers", "read", "read_like", "unmasked", "with_every_period"]
+__all__ = ["bare", "check_finite", "numbers", "read", "read_like", "unmasked", "with_every_period"]
 
 
 def read(data: object, name: str, *, allow_missing: bool = False) -> tuple[np.ndarray, Labels]:

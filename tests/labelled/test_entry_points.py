@@ -22,7 +22,6 @@ REGRESSIONS = {
     "fit": lambda X: cpjax.fit(X, VALUES, 1),
     "fit_many": lambda X: cpjax.fit_many([X, X], [VALUES] * 2, 1),
     "select": lambda X: cpjax.select(X, VALUES, progress=False),
-    "predict": lambda X: baselines.Mean().fit(VALUES, VALUES).predict(X),
     "scikit-learn": lambda X: CPRegressor().fit(X, VALUES),
 }
 
@@ -34,18 +33,24 @@ def test_rows_in_reverse(call):
         AUTOREGRESSIONS.get(call, cpjax.auto_tar)(pd.DataFrame(VALUES, days)[::-1])
 
 
-@pytest.mark.parametrize("call", AUTOREGRESSIONS | REGRESSIONS)
+@pytest.mark.parametrize("call", ["fit_tar", "select_tar", *REGRESSIONS])
 def test_masks_in_a_list(call):
     with pytest.raises(ValueError, match=r"(?i)nan"):
         (AUTOREGRESSIONS | REGRESSIONS)[call](list(MASKED))
 
 
+def test_a_baseline_takes_masks_as_gaps():
+    forecast = baselines.Mean().fit_tar(list(MASKED)).forecast(1)
+    np.testing.assert_allclose(forecast[0], MASKED[1:].mean(axis=0), atol=0.1)
+
+
 def test_a_polars_table_is_aligned_and_dated():
     months = list(pd.date_range("2020", periods=48, freq="MS").date)
     table = pl.DataFrame(
-        {"date": months, **dict(zip("abc", VALUES.T + [[0], [5], [9]], strict=True))}
+        {"date": months, **dict(zip("abc", np.add(VALUES, [0, 5, 9]).T, strict=True))}
     )
     fit = baselines.Mean().fit_tar(table)
+    assert CPRegressor().fit(table, VALUES).n_features_in_ == 3
     forecast = fit.forecast(1, history=table[:, ::-1])
     assert forecast.index[0] == pd.Timestamp("2024")
     np.testing.assert_allclose(forecast[["a", "b", "c"]].iloc[0], [0, 5, 9], atol=0.5)

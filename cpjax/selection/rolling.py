@@ -1,7 +1,9 @@
 """Rolling-origin evaluation of any model."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,11 @@ from cpjax.checks import integer
 from cpjax.labelled.inputs import read_like
 from cpjax.labelled.labels import Axis, Labels
 from cpjax.labelled.times import check_order
+from cpjax.models.forms import Data, LikeY
 from cpjax.models.sample import Sample, Series
+
+Groups: TypeAlias = Any
+"""Each label's group: a dict or a Series by label, or a sequence in the mode's order."""
 
 
 class Evaluation:
@@ -25,11 +31,11 @@ class Evaluation:
 
     def __init__(self, actual: np.ndarray, predicted: np.ndarray, labels: Labels) -> None:
         self._labels, self._squares = labels, (actual - predicted) ** 2
-        self.predictions: Any = labels.wrap(predicted)
-        self.errors: Any = labels.wrap(actual - predicted)
+        self.predictions: LikeY = labels.wrap(predicted)
+        self.errors: LikeY = labels.wrap(actual - predicted)
         self.error: float = _mean_norm(self._squares)
 
-    def by_group(self, groups: Any, *, mode: str | int | None = None) -> pd.Series:
+    def by_group(self, groups: str | Groups, *, mode: str | int | None = None) -> pd.Series:
         """`error` over each group's series alone.
 
         Args:
@@ -60,13 +66,14 @@ class Evaluation:
 
 
 def evaluate(
-    fitter: Callable[[Any, Any], Any],
-    X: Any,
-    Y: Any,
+    fitter: Callable[[LikeY, LikeY], object],
+    X: Data,
+    Y: Data,
     *,
     test_rows: int,
     window: int | None = None,
     progress: bool = True,
+    missing: str = "raise",
 ) -> Evaluation:
     """Predict each of the last rows of `Y` from a model fitted to the rows before it.
 
@@ -78,14 +85,15 @@ def evaluate(
         test_rows: How many of the last rows to predict.
         window: The most rows in a training set. By default it holds all earlier rows.
         progress: Whether to show a progress bar.
+        missing: With `"model"` the data may have gaps, and an error that is NaN does not count.
 
     Returns:
         The predictions and their errors.
     """
-    sample = Sample.regression(X, Y)
+    sample = Sample.regression(X, Y, missing=missing)
     check_order(sample.time, "Y")
 
-    def predict(training: slice, row: int) -> Any:
+    def predict(training: slice, row: int) -> LikeY:
         model = fitter(_rows(sample.x, training), _rows(sample.y, training))
         return _method(model, "predict")(_rows(sample.x, slice(row, row + 1)))
 
@@ -93,13 +101,14 @@ def evaluate(
 
 
 def evaluate_tar(
-    fitter: Callable[[Any], Any],
-    Y: Any,
+    fitter: Callable[[LikeY], object],
+    Y: Data,
     *,
     test_rows: int,
     steps: int = 1,
     window: int | None = None,
     progress: bool = True,
+    missing: str = "raise",
 ) -> Evaluation:
     """Forecast each of the last rows of `Y` from a model whose data end `steps` rows before it.
 
@@ -111,20 +120,21 @@ def evaluate_tar(
         steps: The horizon.
         window: The most rows in a training set. By default it holds all earlier rows.
         progress: Whether to show a progress bar.
+        missing: With `"model"` the data may have gaps, and an error that is NaN does not count.
 
     Returns:
         The forecasts and their errors.
     """
-    series, steps = Sample.autoregression(Y, lags=1).y, integer(steps, "steps")
+    series, steps = Sample.autoregression(Y, lags=1, missing=missing).y, integer(steps, "steps")
 
-    def forecast(training: slice, _: int) -> Any:
+    def forecast(training: slice, _: int) -> LikeY:
         return _method(fitter(_rows(series, training)), "forecast")(steps)
 
     return _roll(forecast, series, test_rows, window, steps, progress)
 
 
 def _roll(
-    predict: Callable[[slice, int], Any],
+    predict: Callable[[slice, int], LikeY],
     y: Series,
     test_rows: int,
     window: int | None,
@@ -143,18 +153,20 @@ def _roll(
     for row in tqdm(range(first, total), "Evaluating", unit="fit", disable=not progress):
         end = row + 1 - steps
         made = predict(slice(max(end - window, 0), end), row)
-        values, _ = read_like(made, y.labels, f"The prediction for row {row}")
+        values, _ = read_like(
+            made, y.labels, f"The prediction for row {row}", allow_missing=y.has_gaps
+        )
         if len(values) != steps:
             raise ValueError(f"The fitter's model gave {len(values)} rows: it must give {steps}.")
         predicted.append(values[-1])
     return Evaluation(y.values[first:], np.stack(predicted), y.labels.at(y.labels.time[first:]))
 
 
-def _rows(series: Series, rows: slice) -> Any:
+def _rows(series: Series, rows: slice) -> LikeY:
     return series.labels.wrap(series.values[rows].copy(), series.labels.time[rows])
 
 
-def _method(model: Any, name: str) -> Callable[..., Any]:
+def _method(model: object, name: str) -> Callable[..., LikeY]:
     if not hasattr(model, name):
         raise ValueError(
             f"fitter returned a {type(model).__name__}, which has no {name}: return a fitted "
@@ -164,14 +176,16 @@ def _method(model: Any, name: str) -> Callable[..., Any]:
 
 
 def _mean_norm(squares: np.ndarray) -> float:
-    return float(np.sqrt(squares.reshape(len(squares), -1).sum(axis=1)).mean())
+    rows = squares.reshape(len(squares), -1)
+    norms = np.sqrt(np.nansum(rows[~np.isnan(rows).all(axis=1)], axis=1))
+    return float(norms.mean()) if len(norms) else np.nan
 
 
 def _labels_of(mode: Axis) -> pd.Index:
     return pd.RangeIndex(mode.size) if mode.index is None else mode.index
 
 
-def _named_groups(modes: tuple[Axis, ...], name: str) -> tuple[int, Any]:
+def _named_groups(modes: tuple[Axis, ...], name: str) -> tuple[int, Sequence[Hashable]]:
     choices = {
         key: (position, members)
         for position, mode in enumerate(modes)
@@ -194,7 +208,7 @@ def _position(modes: tuple[Axis, ...], mode: str | int | None) -> int:
     raise ValueError(f"mode is {mode!r}, and Y has the modes {names}: pass one, or its position.")
 
 
-def _given_groups(mode: Axis, groups: Any) -> list[Any]:
+def _given_groups(mode: Axis, groups: Groups) -> Sequence[Hashable]:
     if hasattr(groups, "to_series"):
         groups = list(groups) if isinstance(groups, pd.Index) else groups.to_series()
     if isinstance(groups, Mapping | pd.Series):

@@ -1,6 +1,7 @@
 """How a forecaster of a real panel is scored, and the baselines at their best settings."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -64,20 +65,23 @@ def tuned_baselines(Y: xr.DataArray) -> Iterator[tuple[str, baselines.BaselineFi
     periods = seasons(baselines.Mean().fit_tar(Y).sample.time)
     options = [None, *periods, *([periods] if len(periods) > 1 else [])]
     orders = sorted({min(order, lags) for order in (1, 2, 3, 4, 8, lags)})
-    shared = {"standardize": True, "folds": 1}
-    pooled = [
-        baselines.PooledAR(order=orders, season=season, **shared).fit_tar(Y, lags=lags)
-        for season in options
-    ]
+    pooled = [_fit(baselines.PooledAR(order=orders), Y, season, lags) for season in options]
     best = int(np.argmin([fit.scores["error"].min() for fit in pooled]))
-    chosen, shared["season"] = pooled[best].parameters, options[best]
+    season, chosen = options[best], pooled[best].scores.sort_values("error").iloc[0]
     yield "Seasonal naive", baselines.SeasonalNaive().fit_tar(Y)
-    yield "Mean", baselines.Mean(**shared).fit_tar(Y)
-    yield "AR", baselines.AR(order=orders, **shared).fit_tar(Y, lags=lags)
+    yield "Mean", _fit(baselines.Mean(), Y, season, 1)
+    yield "AR", _fit(baselines.AR(order=orders), Y, season, lags)
     yield "Pooled AR", pooled[best]
     for name, kind in [("AR + ridge", baselines.RidgeAR), ("AR + factors", baselines.FactorAR)]:
-        baseline = kind(shrinkage=chosen["shrinkage"], **shared)
-        yield name, baseline.fit_tar(Y, lags=max(chosen["order"], 2))
+        baseline = kind(shrinkage=chosen["shrinkage"])
+        yield name, _fit(baseline, Y, season, max(int(chosen["order"]), 2))
     for count in (1, 2, 4) if Y[0].size <= _FEW_SERIES else (1,):
-        for kind in (baselines.Ridge, baselines.Kronecker, baselines.Lasso):
-            yield kind.__name__, kind(**shared).fit_tar(Y, lags=count)
+        for rival in (baselines.Ridge(), baselines.Kronecker(), baselines.Lasso()):
+            yield type(rival).__name__, _fit(rival, Y, season, count)
+
+
+def _fit(
+    baseline: baselines.Baseline, Y: xr.DataArray, season: float | Sequence[float] | None, lags: int
+) -> baselines.BaselineFit:
+    prepared = dataclasses.replace(baseline, standardize=True, folds=1, season=season)
+    return prepared.fit_tar(Y, lags=lags)

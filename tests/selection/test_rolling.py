@@ -79,3 +79,15 @@ def test_errors_by_group():
 def test_bad_input_is_named(fitter, data, test_rows, message):
     with pytest.raises(ValueError, match=message):
         cpjax.evaluate_tar(fitter, data, test_rows=test_rows, progress=False)
+
+
+def test_gaps_are_left_out_of_the_error():
+    Y = np.arange(20.0).reshape(10, 2) ** 2
+    Y[8], Y[9, 0] = np.nan, np.nan
+    fitter = cpjax.baselines.Mean().fit_tar
+    found = cpjax.evaluate_tar(fitter, Y, test_rows=3, missing="model", progress=False)
+    first = np.linalg.norm(Y[7] - Y[1:7].mean(axis=0))
+    last = Y[9, 1] - np.mean([*Y[1:8, 1], Y[:8, 1].mean()])
+    assert found.error == pytest.approx((first + last) / 2)
+    with pytest.raises(ValueError, match="nan"):
+        cpjax.evaluate_tar(fitter, Y, test_rows=3)

@@ -134,4 +134,4 @@ def _pool(gram: Array, cross: Array, shrinkage: ArrayLike) -> tuple[Array, Array
     weight = pull * jnp.sum(inverse @ gram, axis=0) + kind.eps**0.75 * floor * eye
     pooled = linalg.solve(weight, pull * jnp.sum(alone, axis=0)[:, None])[:, 0]
     slopes = alone + pull * inverse @ pooled
-    return slopes, shrinkage * jnp.sum((slopes - pooled[None]) ** 2)
+    return slopes, jnp.sum(shrinkage * (slopes - pooled[None]) ** 2)

@@ -121,10 +121,10 @@ class Validation:
     def blend(self, recipes: Iterable[Recipe]) -> Counter[Recipe]:
         """Recipes picked one at a time, with repeats, each to lower their mean's error most."""
         pool = [recipe for recipe in recipes if self.score(recipe) < math.inf]
-        errors = np.stack([self.tried[recipe].errors for recipe in pool], axis=1)
-        gram = sum(
-            w * (e := row.astype(float)) @ e.T for w, row in zip(self._weights, errors, strict=True)
-        )
+        gram = np.zeros((len(pool), len(pool)))
+        for row, weight in enumerate(self._weights):
+            errors = np.array([self.tried[recipe].errors[row] for recipe in pool], float)
+            gram += weight * errors @ errors.T
         picks: list[int] = []
         for _ in range(_PICKS):
             picks.append(int(np.argmin(np.diag(gram) + 2 * gram[picks].sum(axis=0))))
@@ -138,7 +138,7 @@ class Validation:
     def _try(self, recipe: Recipe, starts: list[Terms], sweeps: int) -> list[Terms]:
         def solve(fold: int) -> tuple[Terms, np.ndarray]:
             state = self._solvers[fold].solve(recipe, starts[fold], sweeps)
-            held = state.residuals[self.splits[fold].held]
+            held = np.asarray(state.residuals)[self.splits[fold].held]
             return state.terms, held.reshape(len(held), -1)[:, self._series]
 
         fits, held = zip(*in_threads(solve, range(len(self.splits))), strict=True)

@@ -52,9 +52,11 @@ nav:
       - studies.md
       - applications.md
       - coverage.md
+      - weights-and-gaps.md
       - benchmarks.md
   - Background:
       - method.md
+      - terms.md
       - architecture.md
   - Reference:
       - reference/cpjax.md

@@ -6,6 +6,7 @@ the Frobenius distance of the whole operator on past values from the truth.
 """
 
 import argparse
+import math
 from pathlib import Path
 
 import jax
@@ -21,7 +22,7 @@ SHAPE, RANK, LAGS, SEASON = (5, 6), 2, 2, 4
 
 def operator(terms: Terms) -> np.ndarray:
     """The dense matrices of all lags, transposed."""
-    units = np.eye(np.prod(SHAPE)).reshape(-1, *SHAPE)
+    units = np.eye(math.prod(SHAPE)).reshape(-1, *SHAPE)
     return np.stack([terms.at_lag(index).apply(units) for index in range(LAGS)])
 
 

@@ -6,6 +6,7 @@ coefficient, and all fits of a case see the same samples.
 """
 
 import argparse
+import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -47,8 +48,16 @@ def moderate_regression(
 def noise_case(key: jax.Array, p: int, rho: float, sparsity: int | None = None) -> Errors:
     """A regression whose noise has correlation `rho` between neighbours."""
     coef, X, Y = moderate_regression(key, p, rho, sparsity)
-    truth = {"ar": np.zeros(X.shape[1:]), "noise_cov": correlation(Y.shape[1:], rho)}
-    options = {"response_order": 3, "sparsity": sparsity, "weighted": True, **truth}
+    predict = functools.partial(
+        theory.expected_error,
+        coef,
+        len(Y),
+        response_order=3,
+        ar=np.zeros(X.shape[1:]),
+        noise_cov=correlation(Y.shape[1:], rho),
+        sparsity=sparsity,
+        weighted=True,
+    )
     errors = {
         "default": error(cpjax.fit(X, Y, 3, sparsity=sparsity), coef),
         "from the truth": error(cpjax.fit(X, Y, 3, sparsity=sparsity, init=coef), coef),
@@ -57,8 +66,7 @@ def noise_case(key: jax.Array, p: int, rho: float, sparsity: int | None = None) 
     if rho == 0:
         errors["diagonal"] = error(cpjax.fit(X, Y, 3, sparsity=sparsity, noise="diagonal"), coef)
     for name, finite in (("prediction", False), ("finite-sample prediction", True)):
-        expected = theory.expected_error(coef, len(Y), finite_sample=finite, **options)
-        errors[name] = float(expected.estimation)
+        errors[name] = float(predict(finite_sample=finite).estimation)
     return errors
 
 

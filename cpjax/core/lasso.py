@@ -46,9 +46,10 @@ def proximal_lasso(
         return new, new + age / (age + 3) * (new - B), age, violation, steps + 1
 
     age, unknown = jnp.zeros_like(cross[:, :1]), jnp.full((), jnp.inf, x.dtype)
+    first: tuple = start if momentum else None, start, age, unknown, 0
     B, ahead, _, violation, steps = jax.lax.while_loop(
         lambda state: (state[3] > tol * threshold) & (state[4] < max_steps),
         step,
-        (start if momentum else None, start, age, unknown, 0),
+        first,
     )
     return B if momentum else ahead, steps, violation <= tol * threshold

@@ -10,6 +10,7 @@ from jax import Array
 
 from cpjax.core.arrays import draw
 from cpjax.core.cp import CP, largest, normalize
+from cpjax.core.envelope import refuse_derivative
 from cpjax.core.radius import operator_radius
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 from cpjax.core.tar import spectral_radius
@@ -57,7 +58,7 @@ def tar_coefficient(
         raise ValueError(f"lags is {lags!r}: pass their number, or draw from tar_terms for a list.")
     modes = shape + shape + ((lags,) if lags > 1 else ())
 
-    def redraw(state: tuple[Array | int, CP, Array]) -> tuple[Array | int, CP, Array]:
+    def redraw(state: tuple[int, CP, Array]) -> tuple[int, CP, Array]:
         coef = coefficient(jax.random.fold_in(key, state[0]), modes, rank, sparsity=sparsity)
         return state[0] + 1, coef, spectral_radius(coef)
 
@@ -147,6 +148,7 @@ def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
 def _scale_for_radius(coef: CP, radius: float) -> Array:
     """Bisect on the log of the scale: with several lags the radius is not linear in it."""
+    radius = refuse_derivative(radius, "With several lags there is no derivative in radius.")
 
     def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds

@@ -12,6 +12,7 @@ from cpjax.core import linalg
 from cpjax.core.arrays import draw
 from cpjax.core.covariance import NoiseCov, color
 from cpjax.core.cp import CP, khatri_rao
+from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import float_dtype, full_precision
 from cpjax.core.tar import run_factors, tar_parts
 from cpjax.core.terms import Terms, propagate
@@ -164,6 +165,7 @@ def _drift(terms: Terms, columns: Array | None, like: Array) -> Array:
 def _white_noise(key: Array, shape: tuple[int, ...], dtype: DTypeLike, df: float | None) -> Array:
     if df is None:
         return draw(jax.random.normal, key, shape).astype(dtype)
-    return (draw(functools.partial(jax.random.t, df=df), key, shape) * jnp.sqrt(1 - 2 / df)).astype(
-        dtype
-    )
+    # The sampler rejects and redraws, so a sample is no smooth function of `df`.
+    degrees = refuse_derivative(jnp.asarray(df, jnp.float32), "A sample has no derivative in df.")
+    heavy = draw(functools.partial(jax.random.t, df=degrees), key, shape)
+    return (heavy * jnp.sqrt(1 - 2 / degrees)).astype(dtype)

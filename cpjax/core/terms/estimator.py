@@ -116,7 +116,7 @@ def _fit(
     data, penalties = refuse_derivative(
         (data, penalties), "fit_terms has no derivative: differentiate core.fit, or Terms.predict."
     )
-    problem = prepare(data, spec)
+    problem, warm = prepare(data, spec), start is not None
     if start is None:
         start = random_terms(key, problem, rank)
     found = (0, problem.shape) if start.cp is None else (start.cp.rank, start.cp.shape)
@@ -129,7 +129,7 @@ def _fit(
     if automatic:
         run = _search(key, run, penalties, tol, rank, max_sweeps)
     else:
-        run = settle(run, penalties, tol, max_sweeps)
+        run = settle(run, penalties, tol, max_sweeps, warm=warm)
     return _finish(*run, data, penalties)
 
 

@@ -110,10 +110,11 @@ def refit_response(coef: CP, E: Array, F: Array, problem: Problem, penalties: Pe
             left = Spectrum(jnp.ones(dim, E.dtype))
             each = (metric.cells.reshape(-1, 1, 1) * grams).reshape(*shape, rank, rank)
             normal = jnp.sum(each * rest[..., None] * rest[..., None, :], axis=others)
-        if levels[mode] is None:
+        level = levels[mode]
+        if level is None:
             scaled = _dense_rows(scaled, slope, normal, left, ridge)
         else:
-            scaled = _sparse_rows(scaled, slope, normal, left, ridge, levels[mode])
+            scaled = _sparse_rows(scaled, slope, normal, left, ridge, level)
         factors[mode], weights = normalize(scaled, factors[mode])
     return CP(weights, (*factors, *coef.factors[len(shape) :]))
 
@@ -121,7 +122,8 @@ def refit_response(coef: CP, E: Array, F: Array, problem: Problem, penalties: Pe
 def feasible(coef: CP, problem: Problem, penalties: Penalties) -> CP:
     """`coef` with unit loadings, cut down to its sparsity levels and its allowed lags."""
     order, dtype = problem.target.ndim - 1, problem.target.dtype
-    weights, factors = jnp.asarray(coef.weights, dtype), []
+    weights = jnp.asarray(coef.weights, dtype)
+    factors: list[Array] = []
     usable = _usable(problem, penalties, max(problem.view.dims))
     for mode, level in enumerate(_levels(penalties, coef.shape)):
         factor = jnp.asarray(coef.factors[mode], dtype)

@@ -106,10 +106,11 @@ def conditional_mean(E: Array, seen: Array, weights: Weights) -> Array:
     slope = jnp.where(seen, 0, -weights.across(E))
     size = inner(slope, scales * slope)
     enough = jnp.finfo(E.dtype).eps ** 0.75 * jnp.sum(size)
+    first: tuple[Array, ...] = E, slope, scales * slope, size, jnp.zeros((), jnp.int32)
     return jax.lax.while_loop(
         lambda state: (jnp.sum(state[3]) > enough) & (state[4] < _MOST_STEPS),
         advance,
-        (E, slope, scales * slope, size, jnp.zeros((), jnp.int32)),
+        first,
     )[0]
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -64,12 +65,13 @@ def refresh(problem: Problem, terms: Terms, pace: ArrayLike = 1.0) -> Problem:
     if not spec.adaptive:
         return problem
     seen, Y = _seen(panel, spec), panel.Y[spec.depth :]
+    terms = jax.tree.map(lambda leaf: jnp.asarray(leaf, Y.dtype), terms)
     regressors, E = problem.evaluate(terms)
     inertia = 1 - jnp.asarray(pace, E.dtype)
     predictors, trust, weights = problem.predictors, problem.trust, problem.weights
     if spec.lags and (spec.gaps or spec.outliers):
         refilled = _refill(problem, terms, regressors, E[:n])
-        predictors = refilled + inertia * (predictors - refilled)
+        predictors = refilled + jnp.where(jnp.isnan(panel.Y), inertia * (predictors - refilled), 0)
     offsets = regressors.predict(panel.columns[spec.depth :])
     fitted = offsets + problem.signal(terms, predictors)
     E = jnp.where(seen, Y - fitted, 0)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.core.precision import floats
 from cpjax.core.terms.model import Terms
 
 
@@ -16,6 +17,7 @@ def propagate(terms: Terms, lags: Sequence[int], history: Array, shocks: Array) 
     in `shocks`, shape `(steps, p...)`.
     """
     depth = max(lags)
+    terms, history, shocks = floats((terms, history, shocks))
     series = jnp.concatenate([history[-depth:], shocks])
     return _run(terms, lags, series, lambda _, shock, signal: shock + signal)[depth:]
 
@@ -41,6 +43,7 @@ def fill(
         shocks: What to add to each forecast, shaped like `Y`: the noise expected in a gap.
         bounds: The least and the greatest value to fill in, for each series.
     """
+    terms, Y, columns, level, shocks, bounds = floats((terms, Y, columns, level, shocks, bounds))
     gaps = jnp.isnan(Y)
     offsets = jnp.zeros_like(Y) if shocks is None else shocks
     if terms.regressors is not None:

@@ -35,17 +35,25 @@ class _Stage(NamedTuple):
     problem: Problem
     state: State
     pace: Array
+    length: Array  # The most sweeps before the next refresh.
     moves: tuple[Array, Array]  # What the last refresh did to the predictors and to the trust.
 
 
-def settle(run: Run, penalties: Penalties, tol: Array, limit: ArrayLike) -> Run:
-    """Continue `run` until nothing changes any more, or until it has had `limit` sweeps in all."""
+def settle(
+    run: Run, penalties: Penalties, tol: Array, limit: ArrayLike, *, warm: bool = False
+) -> Run:
+    """Continue `run` until nothing changes any more, or until it has had `limit` sweeps in all.
+
+    A `warm` start sets the gaps and the weights before its first sweep, which would spoil it.
+    """
     problem, state = run
     rules = penalties, jnp.asarray(tol, state.loss.dtype), jnp.asarray(limit, jnp.int32)
     if not problem.spec.adaptive:
         return problem, repeat(_descending, _sweep, state, (problem, rules))
     still = jnp.zeros_like(problem.predictors), jnp.zeros_like(problem.trust)
-    stage = repeat(_unfinished, _advance, _Stage(*run, jnp.ones_like(state.loss), still), rules)
+    length = jnp.int32(0 if warm else _STAGE_SWEEPS)
+    first = _Stage(problem, state, jnp.ones_like(state.loss), length, still)
+    stage = repeat(_unfinished, _advance, first, rules)
     return stage.problem, stage.state
 
 
@@ -63,8 +71,8 @@ def _unfinished(stage: _Stage, rules: _Rules) -> Array:
 
 
 def _advance(stage: _Stage, rules: _Rules) -> _Stage:
-    (problem, before, pace, earlier), (penalties, tol, limit) = stage, rules
-    until = jnp.minimum(before.sweeps + _STAGE_SWEEPS, limit)
+    (problem, before, pace, length, earlier), (penalties, tol, limit) = stage, rules
+    until = jnp.minimum(before.sweeps + length, limit)
     state = sweeps.descend(before, problem, penalties, tol, until, newton=True)
     fresh = refresh(problem, state.terms, pace)
     calm = state.converged & (_change(fresh, problem) <= tol) & (before.sweeps > 0)
@@ -75,7 +83,7 @@ def _advance(stage: _Stage, rules: _Rules) -> _Stage:
         pace = jnp.where(jnp.sum(new * old) < -_OVERSHOOT * jnp.sum(old**2), pace / 2, pace)
     pace = jnp.where(state.sweeps > _FADE_AFTER, _FADE * pace, pace)
     state = sweeps.resume(state, fresh, penalties)._replace(converged=calm)
-    return _Stage(fresh, state, pace, moves)
+    return _Stage(fresh, state, pace, jnp.int32(_STAGE_SWEEPS), moves)
 
 
 def _change(new: Problem, old: Problem) -> Array:

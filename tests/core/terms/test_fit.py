@@ -290,3 +290,11 @@ def test_a_series_that_is_mostly_missing_lets_the_fit_settle():
     assert found.status == core.Status.CONVERGED
     forecasts = terms.fill(found.terms, (1,), Y, columns, found.level)
     assert np.std(forecasts - found.filled) < 0.01
+
+
+def test_a_warm_start_is_weighted_from_its_first_sweep(correlated):
+    X, Y, _ = correlated
+    best, spec = _fit_modewise(X, Y).terms, terms.Spec(noise="modewise")
+    again = _fit(terms.Data(Y, X), 1, spec, init=best.cp, max_sweeps=1).terms
+    unweighted = core.sweep(best.cp, X, Y)
+    assert core.distance(again.cp, best.cp) < 0.2 * core.distance(unweighted, best.cp)

@@ -62,7 +62,8 @@ def khatri_rao(factors: Sequence[Any]) -> Any:
 @full_precision
 def gram(left: Sequence[Array], right: Sequence[Array] | None = None) -> Array:
     """`khatri_rao(left).T @ khatri_rao(right)`, without forming either. Needs one mode or more."""
-    pairs = zip(left, left if right is None else right, strict=True)
+    left, right = floats((left, left if right is None else right))
+    pairs = zip(left, right, strict=True)
     return functools.reduce(jnp.multiply, [a.T @ b for a, b in pairs])
 
 

@@ -42,6 +42,11 @@ class Average:
     def predict(self, X: Data, *, exog: Data | None = None) -> LikeY:
         """The mean of the members' `predict(X)`."""
         self._require_one_transform()
+        if len({fit.sample.lag_list for fit in self.fits}) > 1:
+            raise ValueError(
+                "The members differ in their lags, so no one X suits them all: use "
+                "forecast(history=...), or ask one of fits."
+            )
         return self._mean(fit.predict(X, exog=self._for(fit, exog)) for fit in self.fits)
 
     def forecast(

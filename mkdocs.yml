@@ -46,10 +46,12 @@ nav:
       - theory.md
       - monte-carlo.md
       - scaling-out.md
+      - transforms.md
       - baselines.md
       - interop.md
   - Evidence:
       - studies.md
+      - predictions.md
       - applications.md
       - coverage.md
       - weights-and-gaps.md

@@ -1,10 +1,14 @@
 """Time the kappas against dense SVDs, and the diagnosis of a TAR of a million series.
 
+With `--finite-sample`, time that prediction instead, against the study that it stands for.
+
 `tar_kappas` scans 65 angles and then refines the extremes. The dense side gets the same 65 angles
 and no refinement.
 """
 
 import functools
+import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -16,6 +20,7 @@ from experiments.timing import benchmarking
 from experiments.timing.benchmarking import median_seconds, timed
 
 GRID_POINTS = 65
+FINITE_SAMPLE_ROWS = 80
 
 
 def draw(p: int) -> cpjax.CP:
@@ -56,13 +61,47 @@ def time_diagnosis(p: int) -> dict[str, float]:
     return {"diagnose_p": p, "diagnose_first_call_seconds": first, "diagnose_seconds": later}
 
 
+def time_finite_sample(p: int, replications: int) -> dict[str, float]:
+    """Processor seconds of the prediction, and of a study of the default fit at the same `T`."""
+    coef, T = draw(p), FINITE_SAMPLE_ROWS
+
+    def replicate(key: jax.Array) -> dict[str, jax.Array]:
+        data_key, fit_key = jax.random.split(key)
+        fit = cpjax.core.fit_tar(fit_key, cpjax.simulate.tar(data_key, coef, T + 1), coef.rank)
+        return {"error": cpjax.core.distance(fit.coef, coef)}
+
+    def seconds(function: Callable[[], object]) -> float:
+        start = time.process_time()
+        function()
+        return time.process_time() - start
+
+    predict = functools.partial(theory.expected_tar_error, coef, T, finite_sample=True)
+    first, later = seconds(predict), seconds(predict)
+    study = functools.partial(cpjax.monte_carlo, replicate, progress=False)
+    # A study compiles at every call, so one of a single replication measures that alone.
+    whole, compiling = seconds(lambda: study(replications)), seconds(lambda: study(1))
+    return {
+        "prediction_first_call_seconds": first,
+        "prediction_seconds": later,
+        "study_seconds": whole,
+        "study_compile_seconds": compiling,
+        "share_with_compilation": first / whole,
+        "share_without_compilation": later / (whole - compiling),
+    }
+
+
 def main(arguments: list[str] | None = None) -> None:
-    """Write `benchmark_theory.csv`."""
-    args = benchmarking.parser(__doc__).parse_args(arguments)
+    """Write `benchmark_theory.csv`, or `benchmark_finite_sample.csv`."""
+    parser = benchmarking.parser(__doc__)
+    parser.add_argument("--finite-sample", action="store_true")
+    args = parser.parse_args(arguments)
     small, large = (3, 3) if args.quick else (10, 100)
-    figures = compare_kappas(small) | time_diagnosis(large)
+    if args.finite_sample:
+        name, figures = "finite_sample", time_finite_sample(small, 50 if args.quick else 500)
+    else:
+        name, figures = "theory", compare_kappas(small) | time_diagnosis(large)
     table = pd.DataFrame(figures.items(), columns=["quantity", "value"])
-    benchmarking.publish(table, "benchmark_theory", args)
+    benchmarking.publish(table, f"benchmark_{name}", args)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,17 @@
 """The forms in which an autoregression can be passed, and the two that they come down to."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.radius import series_shape
-from cpjax.core.terms import ModeLags, OwnLags, Terms
+from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
 from theory._calls import check_coef, check_finite, is_traced, one_type
 
 
@@ -38,9 +40,20 @@ def check_dynamics(coef: Dynamics, lags: Sequence[int] | None) -> CP | General:
         coef, lags = _of_fit(coef, lags)
     terms = _check_terms(Terms(coef) if isinstance(coef, CP) else coef)
     lags = _check_lags(lags, terms)
-    if terms.cp is None or any(x is not None for x in (terms.own, terms.modes, terms.active)):
+    if terms.cp is None or has_others(terms) or terms.active is not None:
         return General(terms, lags)
     return _at_all_lags(terms.cp, lags)
+
+
+def has_others(terms: Terms) -> bool:
+    """Whether any term but the CP term acts on the predictors."""
+    return any(term is not None for term in (terms.own, terms.modes, terms.direct))
+
+
+def terms_of(fit: Fitted) -> Terms:
+    """A fit's terms. If none acts on the predictors, a CP term of weight 0 stands for that."""
+    terms = fit.model.terms
+    return terms if has_others(terms) else terms._replace(cp=fit.model.coef)
 
 
 def _of_fit(fit: Fitted, lags: Sequence[int] | None) -> tuple[Terms, tuple[int, ...]]:
@@ -50,47 +63,48 @@ def _of_fit(fit: Fitted, lags: Sequence[int] | None) -> tuple[Terms, tuple[int, 
         )
     if lags is not None:
         raise ValueError("lags is given, but a fit has its own: leave it out.")
-    return fit.model.terms, fit.model.sample.lag_list
+    return terms_of(fit), fit.model.sample.lag_list
 
 
 def _check_terms(terms: Terms) -> Terms:
-    if terms.direct is not None:
-        raise ValueError("coef has a direct term, which is a regression's: pass a TAR's terms.")
-    cp, _, own, modes, _, active = terms
-    if not isinstance(own, OwnLags | None) or not isinstance(modes, ModeLags | None):
-        raise ValueError("coef has a bare array for a term: wrap it in OwnLags or ModeLags.")
-    if own is not None:
-        own = OwnLags(check_finite(own.coef, "coef.own"))
-    if modes is not None:
-        modes = ModeLags(tuple(check_finite(each, "coef.modes") for each in modes.matrices))
-        shapes = [each.shape for each in modes.matrices]
-        if any(len(x) != 3 or x != (shapes[0][0], x[1], x[1]) for x in shapes):
+    checked = {}
+    for name, record in {"own": OwnLags, "modes": ModeLags, "direct": Direct}.items():
+        if not isinstance(term := getattr(terms, name), record | None):
             raise ValueError(
-                f"coef.modes has shapes {shapes}: pass (lags, p_d, p_d) for each mode."
+                f"coef.{name} is a {type(term).__name__}: wrap it in {record.__name__}."
             )
-    if cp is None and own is None and modes is None:
-        raise ValueError("coef has no term on its past: pass a CP term, own lags or mode terms.")
+        checked[name] = jax.tree.map(functools.partial(check_finite, name=f"coef.{name}"), term)
+    active = terms.active
     if active is not None and not is_traced(active) and np.all(active):
         active = None
-    terms = Terms(None if cp is None else check_coef(cp), None, own, modes, None, active)
-    found = {series_shape(terms)}
-    found |= set() if cp is None else {series_shape(Terms(terms.cp))}
-    found |= set() if modes is None else {series_shape(Terms(None, modes=modes))}
-    found |= set() if active is None else {np.shape(active)}
-    if len(found) > 1:
-        raise ValueError(f"coef has terms for series of shapes {sorted(found)}: pass one shape.")
-    if terms.cp is not None and (shape := found.pop()) * 2 != terms.cp.shape[: 2 * len(shape)]:
-        raise ValueError(
-            f"coef has shape {terms.cp.shape}, which is no TAR's: it needs the response's modes "
-            "twice, then a lag mode if there is more than one lag."
-        )
+    terms = Terms(None if terms.cp is None else check_coef(terms.cp), active=active, **checked)
+    shape = series_shape(terms)
+    for found in _square_shapes(terms):
+        if not shape or found[: len(found) // 2 * 2] != found[: len(found) // 2] * 2:
+            raise ValueError(
+                f"coef has shape {found}, which is no TAR's: it needs the response's modes twice, "
+                "then a lag mode if there is more than one lag."
+            )
+    shapes = {shape, *(found[: len(found) // 2] for found in _square_shapes(terms))}
+    if terms.modes is not None:
+        sizes = [each.shape for each in terms.modes.matrices]
+        if any(len(x) != 3 or x != (sizes[0][0], x[1], x[1]) for x in sizes):
+            raise ValueError(f"coef.modes has shapes {sizes}: pass (lags, p_d, p_d) for each mode.")
+        shapes.add(tuple(x[1] for x in sizes))
+    if len(shapes := shapes | {shape if active is None else np.shape(active)}) > 1:
+        raise ValueError(f"coef has terms for series of shapes {sorted(shapes)}: pass one shape.")
     return terms
 
 
+def _square_shapes(terms: Terms) -> list[tuple[int, ...]]:
+    """The shapes of the terms that have a coefficient for every pair of series."""
+    direct = None if terms.direct is None else terms.direct.coef
+    return [term.shape for term in (terms.cp, direct) if term is not None]
+
+
 def _check_lags(lags: Sequence[int] | None, terms: Terms) -> tuple[int, ...]:
-    counts = set() if terms.own is None else {len(terms.own.coef)}
-    if terms.cp is not None:
-        counts.add(terms.cp.shape[-1] if len(terms.cp.shape) % 2 else 1)
+    counts = {shape[-1] if len(shape) % 2 else 1 for shape in _square_shapes(terms)}
+    counts |= set() if terms.own is None else {len(terms.own.coef)}
     leading = 0 if terms.modes is None else len(terms.modes.matrices[0])
     given = np.arange(1, max([*counts, leading]) + 1) if lags is None else lags
     if is_traced(given):
@@ -104,8 +118,8 @@ def _check_lags(lags: Sequence[int] | None, terms: Terms) -> tuple[int, ...]:
     if counts - {len(found)} or leading > len(found):
         covered = sorted(counts | {leading} - {0})
         raise ValueError(
-            f"The lags are {found.tolist()}, but coef's terms cover {covered} lags: give the CP "
-            "term and own lags one entry for each, and mode terms no more."
+            f"The lags are {found.tolist()}, but coef's terms cover {covered} lags: give mode "
+            "terms at most one entry for each, and the others exactly one."
         )
     return tuple(found.tolist())
 

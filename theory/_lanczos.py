@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 
 from cpjax.core.cp import khatri_rao
 from cpjax.core.radius import series_shape
@@ -39,6 +39,9 @@ class LagPolynomial:
         self._shape = series_shape(model.terms)
         self._size = math.prod(self._shape)
         self._active = 1.0 if self._terms.active is None else self._terms.active.ravel()
+        if (direct := self._terms.direct) is not None:
+            by_lag = direct.coef.reshape(self._size, self._size, -1).transpose(2, 0, 1)
+            self._links = [sparse.csr_array(links) for links in by_lag]
         if self._terms.cp is not None:
             response, predictor, self._lag_weights = tar_parts(self._terms.cp)
             self._A, self._V = (khatri_rao(x).astype(complex) for x in (response, predictor))
@@ -77,7 +80,7 @@ class LagPolynomial:
 
     def _products(self, angles: np.ndarray) -> tuple[Product, Product]:
         """`Phi` and its conjugate transpose, at one angle for each row of an `(n, p_y)` array."""
-        powers, (cp, _, own, modes, _, _) = self._powers(angles), self._terms
+        powers, (cp, _, own, modes, direct, _) = self._powers(angles), self._terms
         diagonal = 0.0 if own is None else powers @ own.coef.reshape(len(self._lags), -1)
         gains = None if cp is None else powers @ self._lag_weights
         matrices = [] if modes is None else modes.matrices
@@ -88,6 +91,9 @@ class LagPolynomial:
             if gains is not None:
                 A, V = (self._V, self._A) if transpose else (self._A, self._V)
                 found += (rows @ V * gains) @ A.T
+            if direct is not None:
+                for power, links in zip(powers.T, self._links, strict=True):
+                    found += power[:, None] * (rows @ (links if transpose else links.T))
             for mode, each in enumerate(matrices):
                 fibres = rows.reshape(len(rows), *self._shape).swapaxes(mode + 1, -1)
                 product = fibres.reshape(len(rows), -1, each.shape[1]) @ (

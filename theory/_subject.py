@@ -10,7 +10,7 @@ from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
 from cpjax.core.terms import Terms
-from theory._dynamics import Fitted
+from theory._dynamics import Fitted, terms_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ def subject_of(
         with contextlib.suppress(ValueError):
             correlated = model.noise_covariance("modewise") if variances.ndim else None
     return Subject(
-        record.terms,
+        terms_of(model),
         rows if T is None else T,
         None if sample.lags else len(sample.response_shape),
         sample.lag_list if sample.lags else None,

@@ -8,7 +8,7 @@ import numpy as np
 from cpjax.core.covariance import NoiseCov, covariance_form, eigenvalue_range
 from cpjax.core.sparsity import Sparsity
 from theory import _calls, _setting, sharp
-from theory._dynamics import Dynamics, General, check_dynamics
+from theory._dynamics import Dynamics, General, check_dynamics, has_others
 from theory._setting import Setting
 from theory._subject import Subject, subject_of
 from theory.diagnosis import Diagnosis
@@ -118,7 +118,7 @@ def _regression(
     kappas: tuple[float, float] | None,
 ) -> Diagnosis:
     terms, noise_cov, levels = subject.terms, subject.noise_cov, subject.sparsity
-    if terms.cp is None or any(x is not None for x in (terms.direct, terms.own, terms.modes)):
+    if terms.cp is None or has_others(terms):
         report = replace(report, model=f"Regression, {_terms(subject)}")
         return _noted(report, _beyond_the_paper(subject))
     coef = _calls.check_coef(terms.cp)

@@ -29,9 +29,11 @@ def series_shape(terms: Terms) -> tuple[int, ...]:
         return terms.own.coef.shape[1:]
     if terms.modes is not None:
         return tuple(matrices.shape[1] for matrices in terms.modes.matrices)
-    if terms.cp is None:
-        raise ValueError("terms has no CP term, own lags or mode terms: pass one of them.")
-    return terms.cp.shape[: len(terms.cp.shape) // 2]
+    if terms.cp is not None:
+        return terms.cp.shape[: len(terms.cp.shape) // 2]
+    if terms.direct is None:
+        raise ValueError("The model has no term on its past: pass a CP term, or any other.")
+    return terms.direct.coef.shape[: terms.direct.coef.ndim // 2]
 
 
 def dense_companion(terms: Terms, lags: tuple[int, ...]) -> Array:
@@ -137,4 +139,6 @@ def _arnoldi(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Arra
 
 
 def _dtype(terms: Terms) -> jnp.dtype:
-    return jnp.result_type(float, *jax.tree.leaves((terms.cp, terms.own, terms.modes)))
+    return jnp.result_type(
+        float, *jax.tree.leaves((terms.cp, terms.own, terms.modes, terms.direct))
+    )

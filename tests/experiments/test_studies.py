@@ -23,6 +23,8 @@ def test_study_1_lies_near_the_sharp_prediction(tmp_path):
     assert table["recovered_mean"].min() > 0.6
     np.testing.assert_allclose(table["prediction_mean"], table["prediction_sharp_mean"], rtol=0.3)
     np.testing.assert_allclose(table["estimation_median"], table["estimation_sharp_median"], 0.3)
+    assert (table["over_finite"] < table["over_sharp"]).all()
+    np.testing.assert_allclose(table["over_finite"], 1, rtol=0.15)
 
 
 def test_the_demo_shows_the_error_falling(tmp_path, capsys):

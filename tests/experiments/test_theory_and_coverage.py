@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from experiments import benchmark_theory, coverage, sharp_prediction
+from experiments import benchmark_theory, coverage, ridge_path, sharp_prediction
 
 
 def test_the_measured_error_is_near_the_sharp_prediction(tmp_path):
@@ -11,6 +11,13 @@ def test_the_measured_error_is_near_the_sharp_prediction(tmp_path):
     row = pd.read_csv(tmp_path / "sharp_prediction.csv", index_col="moments").loc["sample"]
     assert row["estimation_ratio"] == pytest.approx(1, abs=0.15)
     assert row["prediction_ratio"] == pytest.approx(1, abs=0.25)
+
+
+def test_the_measured_error_follows_the_ridge_prediction(tmp_path):
+    ridge_path.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "ridge_path.csv")
+    assert table["rms_error"].iloc[-1] > 3 * table["rms_error"].iloc[0]
+    assert table["over_finite"].tolist() == pytest.approx([1] * len(table), abs=0.2)
 
 
 def test_the_benchmark_compares_equal_spectra(tmp_path):

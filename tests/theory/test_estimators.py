@@ -147,3 +147,21 @@ def test_a_complex_leading_root_has_the_right_gradient(x64):
     np.testing.assert_allclose(jax.grad(radius)(np.array([1.2, -0.64])), [0, -0.625], atol=1e-12)
     with pytest.raises(NotImplementedError, match="first derivative only"):
         jax.hessian(radius)(np.array([1.2, -0.64]))
+
+
+def test_a_sparse_finite_sample_counts_the_search_for_the_support():
+    rng, T, count = np.random.default_rng(0), 60, 4000
+    truth = np.array([1, 0.25, 0, 0, 0, 0, 0, 0])
+    X = rng.normal(size=(count, T, 8))
+    moments, right = X.mT @ X, X.mT @ (X @ truth + rng.normal(size=(count, T)))[..., None]
+    fits = np.zeros((7, count, 8))
+    for other in range(1, 8):
+        pair = [0, other]
+        fits[other - 1][:, pair] = np.linalg.solve(moments[:, pair][..., pair], right[:, pair])[
+            ..., 0
+        ]
+    best = fits[np.argmax(np.sum(fits * right[..., 0], axis=2), axis=0), np.arange(count)]
+    measured, known = (np.mean(np.sum((x - truth) ** 2, axis=1)) ** 0.5 for x in (best, fits[0]))
+    options = {"finite_sample": True, "intercept": False, "samples": 200, "sparsity": 2}
+    found = theory.expected_error(CP(np.ones(1), (truth[:, None],)), T, response_order=0, **options)
+    assert measured > 1.4 * known and found.estimation == pytest.approx(measured, rel=0.05)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -22,3 +23,22 @@ def test_results_are_float64_without_x64(dense):
 def test_a_huge_dense_matrix_is_refused(dense):
     with pytest.raises(ValueError, match="above the limit of 5000"):
         theory.companion_matrix(dense.random_coef(0, (100,) * 4, 2))
+
+
+def test_a_missing_cpu_back_end_is_not_needed(dense, monkeypatch):
+    # As under JAX_PLATFORMS=cuda, where asking for the CPU by name fails.
+    def without_cpu(find):
+        def devices(backend=None):
+            if backend == "cpu":
+                raise RuntimeError("Unknown backend cpu")
+            return find()
+
+        return devices
+
+    default_device = jax.default_device
+    monkeypatch.setattr(jax, "local_devices", without_cpu(jax.local_devices))
+    monkeypatch.setattr(jax, "devices", without_cpu(jax.devices))
+    monkeypatch.setattr(
+        jax, "default_device", lambda x: jax.devices(x) if x == "cpu" else default_device(x)
+    )
+    assert theory.spectral_radius(dense.random_tar(0, (3, 4), 2)) == pytest.approx(0.8, rel=1e-9)

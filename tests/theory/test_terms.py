@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from jax.extend.core import subjaxprs
 from scipy import optimize
 
+import cpjax
 import theory
-from cpjax import CP
+from cpjax import CP, simulate
 from cpjax.core.radius import operator_radius
-from cpjax.core.terms import ModeLags, OwnLags, Terms
+from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
 
 SMALL, LARGE = ((2, 3), (1, 2, 5)), ((6, 7), (1, 2, 12))
 
@@ -26,6 +27,8 @@ def draw(dense, seed, shape, lags, radius, spread=0.3):
     modes = [spread * rng.normal(size=(1, p, p)) * (1 - np.eye(p)) / p for p in shape]
     active = np.arange(size) != 1
     listed = dense.lag_matrices(cp) + [np.diag(row) for row in own]
+    direct = spread * rng.normal(size=listed.shape) * (rng.random(listed.shape) < 1 / size)
+    listed += direct
     for mode, (matrix,) in enumerate(modes):
         parts = [matrix if d == mode else np.eye(p) for d, p in enumerate(shape)]
         listed[0] += functools.reduce(np.kron, parts)
@@ -38,6 +41,7 @@ def draw(dense, seed, shape, lags, radius, spread=0.3):
         CP(cp.weights, (*cp.factors[:-1], cp.factors[-1] * by_lag)),
         own=OwnLags((own * by_lag).reshape(-1, *shape)),
         modes=ModeLags(tuple(scales[0] * matrix for matrix in modes)),
+        direct=Direct((direct * by_lag[..., None]).transpose(1, 2, 0).reshape(cp.shape)),
         active=active.reshape(shape),
     )
     return terms, B * scales[:, None, None]
@@ -148,3 +152,16 @@ def test_bad_terms_are_named(dense):
             theory.spectral_radius(bad, lags=lags)
     with pytest.raises(ValueError, match="needs concrete arrays"):
         jax.jit(theory.tar_kappas)(terms)
+
+
+def test_a_fit_is_judged_with_all_its_terms(dense):
+    terms = draw(dense, 0, *SMALL, 0.9)[0]._replace(modes=None, direct=None, active=None)
+    Y = np.array(simulate.tar(jax.random.key(0), terms, 200, lags=SMALL[1]))
+    fit = cpjax.fit_tar(Y, 0, lags=SMALL[1], own_lags=True)
+    B = np.zeros((5, 6, 6))
+    B[[0, 1, 4]] = [np.diag(row.ravel()) for row in fit.model.terms.own.coef]
+    report = theory.diagnose(fit)
+    assert report.spectral_radius == theory.spectral_radius(fit)
+    assert report.spectral_radius == pytest.approx(np.abs(np.linalg.eigvals(companion(B))).max())
+    np.testing.assert_allclose(report.mus, mus(B), rtol=1e-6)
+    assert report.expected is None and "rank 0, with own lags, T = 195" in str(report)

@@ -22,7 +22,10 @@ NOT_PURE = {"theory.diagnose"}
 NEED_EIG = {"theory.companion_eigenvalues"}
 SHAPE, LAGS, ROWS = (2, 3), (1, 3), 24
 SPEC = terms.Spec(lags=LAGS, own_lags=True)
-STEP = 1e-4
+# A minimum is known only to the root of the machine precision, so it needs a longer step.
+STEPS = {"core.fit": 1e-3, "core.fit_tar": 1e-3, "core.solve": 1e-3}
+# These are parts of a loop, and would compile hundreds of operations one by one.
+UNDER_JIT = {"terms.descend", "terms.init", "terms.resume", "terms.step"}
 EXACT = {"tol": 1e-15, "max_sweeps": 300}
 FINITE = {"finite_sample": True, "samples": 2}
 
@@ -97,7 +100,7 @@ DIFFERENTIABLE = {
         coef, X, Y, sparsity=2, ridge=ridge
     ),
     "terms.fill": lambda model, Y, row: terms.fill(
-        model, LAGS, jnp.where(Y > 1, jnp.nan, Y), None, row
+        model, LAGS, jnp.where(Y > 1, jnp.nan, Y.astype(row.dtype)), None, row
     ),
     "terms.init": lambda Y, model, ridge: started(Y, model, ridge)[0].loss,
     "terms.keep_components": lambda model: terms.keep_components(model, np.array([True, False])),
@@ -253,7 +256,8 @@ def assert_close(found, expected):
 
 def test_jit_and_vmap_agree_with_plain_calls(name, transformed):
     members = [arguments(name, seed) for seed in range(2)]
-    plain = [CASES[name](**given) for given in members]
+    function = jax.jit(CASES[name]) if name in UNDER_JIT else CASES[name]
+    plain = [function(**given) for given in members]
     assert_close(transformed(members)[1], jax.tree.map(lambda *x: np.stack(x), *plain))
 
 
@@ -264,12 +268,12 @@ def test_the_gradient_is_right_or_raises(name, transformed):
         with pytest.raises((NotImplementedError, ValueError), match=r"derivative|Reverse-mode"):
             jax.eval_shape(gradient, given)
         return
-    gradients = transformed([given, given])[2]
+    gradients, step = transformed([given, given])[2], STEPS.get(name, 1e-4)
     for part in sorted(given.keys() - {"key"}):
         way = jax.tree.map(lambda x: rng.normal(size=x.shape), given[part])
-        high, low = np.asarray(transformed([moved(given, part, way, h) for h in (STEP, -STEP)])[0])
+        high, low = np.asarray(transformed([moved(given, part, way, h) for h in (step, -step)])[0])
         slopes = jax.tree.map(lambda x, d: np.vdot(np.asarray(x)[0], d), gradients[part], way)
-        difference = pytest.approx((high - low) / (2 * STEP), rel=1e-4, abs=1e-5)
+        difference = pytest.approx((high - low) / (2 * step), rel=1e-4, abs=1e-5)
         assert sum(jax.tree.leaves(slopes)) == difference, part
 
 

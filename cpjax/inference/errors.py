@@ -57,7 +57,8 @@ def standard_errors(fit: Fitted | Model, *, robust: bool = False) -> Parameters:
     Args:
         fit: A fitted model, with up to 6,000 weights and loadings.
         robust: Whether to allow the noise's covariance to change over time (White's estimator).
-            It always may in a fit with other terms, gaps or weights.
+            It always may in a fit with other terms, gaps or weights. Without a ridge, the errors
+            of such a fit's weights also count their slight upward bias.
 
     Raises:
         ValueError: If the fit is not identified, or not stationary.
@@ -205,7 +206,11 @@ def _from_influence(model: Model) -> np.ndarray:
         )
     changes = np.array(found.shared.cp).swapaxes(0, 1)
     changes[:, :, 1:] /= weights[:, None, None]
-    return changes.swapaxes(1, 2) @ changes
+    blocks = changes.swapaxes(1, 2) @ changes
+    if not model.options.ridge:
+        # Errors across the loadings lengthen a component, which biases its weight upwards.
+        blocks[:, 0, 0] += (weights * np.einsum("rii->r", blocks[:, 1:, 1:]) / 2) ** 2
+    return blocks
 
 
 @functools.partial(jax.jit, static_argnames="robust")

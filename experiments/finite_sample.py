@@ -11,7 +11,7 @@ from experiments.simulation import studies
 from experiments.simulation.designs import QUICK, QUICK_T, Design
 from experiments.study1_error import measure_design
 
-LENGTHS = {Design(10, 3): (40, 48, 56, 80, 120), Design(10, 3, (2, 3, 4)): (20, 40, 80, 120)}
+LENGTHS = {Design(10, 3): (48, 56, 80, 120), Design(10, 3, (2, 3, 4)): (20, 40, 60, 120)}
 COLUMNS = ["design", "dgp", "s", "T", "replications", "recovered_mean"]
 COLUMNS += ["over_sharp", "over_finite", "over_finite_mcse", "unconverged", "failed"]
 

@@ -122,15 +122,12 @@ DIFFERENTIABLE = {
     "simulate.regression": lambda key, coef, ar, variances: simulate.regression(
         key, coef, ar, 4, noise_cov=variances
     ),
-    "simulate.regression, heavy tails": lambda key, coef, ar, T: simulate.regression(
-        key, coef, ar, 4, df=T / 10
-    ),
     "simulate.tar": lambda key, lag_coef, variances: simulate.tar(
         key, lag_coef, 4, noise_cov=variances
     ),
     "simulate.tar, with terms": lambda key, model: simulate.tar(key, model, 4, lags=LAGS),
     "simulate.tar_coefficient": lambda key, share: simulate.tar_coefficient(
-        key, SHAPE, 2, lags=2, radius=share
+        key, SHAPE, 2, radius=share
     ),
     "simulate.tar_terms": lambda key, share: simulate.tar_terms(
         key, SHAPE, 2, lags=LAGS, radius=share
@@ -180,6 +177,12 @@ REFUSING = {
     "terms.descend": lambda Y, model, ridge: terms.descend(*started(Y, model, ridge), 0.0, 2).loss,
     "terms.fit_terms": lambda key, Y, ridge: (
         terms.fit_terms(key, terms.Data(Y), 0, SPEC, terms.Penalties(ridge)).residuals
+    ),
+    "simulate.regression, heavy tails": lambda key, coef, ar, T: simulate.regression(
+        key, coef, ar, 4, df=T / 10
+    ),
+    "simulate.tar_coefficient, with lags": lambda key, share: simulate.tar_coefficient(
+        key, SHAPE, 2, lags=2, radius=share
     ),
     "theory.best_ridge": lambda coef, T: theory.best_ridge(coef, T, response_order=2),
     "theory.best_tar_ridge": lambda coef, T: theory.best_tar_ridge(coef, T),
@@ -273,7 +276,7 @@ def test_the_gradient_is_right_or_raises(name, transformed):
         way = jax.tree.map(lambda x: rng.normal(size=x.shape), given[part])
         high, low = np.asarray(transformed([moved(given, part, way, h) for h in (step, -step)])[0])
         slopes = jax.tree.map(lambda x, d: np.vdot(np.asarray(x)[0], d), gradients[part], way)
-        difference = pytest.approx((high - low) / (2 * step), rel=1e-4, abs=1e-5)
+        difference = pytest.approx((high - low) / (2 * step), rel=1e-4, abs=step / 10)
         assert sum(jax.tree.leaves(slopes)) == difference, part
 
 

@@ -93,7 +93,7 @@ class Linearised:
     def errors(self, T: Array, ridge: Array | None = None) -> DetailedError:
         """The errors at one `T` and ridge. A sample too short for a finite mean gives infinity."""
         setting = self._setting
-        if not setting.samples:
+        if setting.key is None:
             found = self._squares(self._parts(jnp.sqrt(T) * self._process.expected, ridge), ridge)
             spread = jnp.zeros(2, T.dtype)
         else:

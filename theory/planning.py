@@ -169,6 +169,6 @@ def _ridges(setting: Setting, lengths: Array) -> Array:
             best = ridges[jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors))]
             return jnp.where(jnp.isfinite(errors).any(), best, jnp.nan), None
 
-        return jax.lax.scan(zoom, guess, _RIDGE_STEPS.astype(T.dtype))[0]
+        return jax.lax.scan(zoom, guess, jnp.asarray(_RIDGE_STEPS, T.dtype))[0]
 
     return jax.lax.map(search, lengths.ravel()).reshape(lengths.shape)

@@ -139,7 +139,7 @@ def _regression(
         return _noted(report, "The paper's rates need the predictors' spectrum: pass kappas.")
     report, smallest = replace(report, kappas=Kappas(*kappas)), np.inf
     if predictor_cov is not None:
-        smallest = _calls.evaluate(eigenvalue_range, predictor_cov, shape=predictor)[0]
+        smallest = float(_calls.evaluate(eigenvalue_range, predictor_cov, shape=predictor)[0])
     if not 0 < kappas[0] <= smallest * (1 + 1e-6):
         return _noted(
             report, "kappa1 is no positive lower bound on predictor_cov, so the theorems fail."

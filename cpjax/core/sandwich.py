@@ -130,7 +130,9 @@ def sandwich(
     """
     rank, dtype = len(projectors[0]), scores.dtype
     eps, extra = jnp.finfo(dtype).eps, len(response_gram) // rank - 1
-    ridge = jnp.asarray(ridge, dtype)
+    # The ridge's root has no derivative at 0, so the whitening holds it fixed.
+    moving = jnp.asarray(ridge, dtype) if isinstance(ridge, Array) else None
+    ridge = jax.lax.stop_gradient(jnp.asarray(ridge, dtype))
 
     def whiten(scores: Array, *projectors: Array) -> tuple[Array, Array, Array]:
         free = block_diag(jnp.ones((1, 1), dtype), *projectors)
@@ -152,6 +154,8 @@ def sandwich(
     component = np.arange(len(hessian)) // (len(hessian) // rank)
     eye = jnp.eye(len(hessian), dtype=dtype)
     hessian = jnp.where(jnp.equal(component[:, None], component[None]), eye, hessian)
+    if moving is not None:
+        hessian += (moving - ridge) * _penalty(response_gram, projectors, unwhiten)
     if weighted_gram is not None:
         hessian += _product(weighted_gram - response_gram, white)
     half = linalg.solve_triangular(linalg.cholesky(hessian), eye, lower=True)
@@ -198,6 +202,17 @@ def covariance(parts: Sandwich, meat: Array | None) -> Array:
     bread = unwhitened(parts, parts.inverse)
     found = unwhitened(parts, bread.T) if meat is None else bread @ meat @ bread.T
     return jnp.where(parts.informative & parts.distinct, found, jnp.nan)
+
+
+def _penalty(response_gram: Array, projectors: Sequence[Array], unwhiten: Array) -> Array:
+    """What a unit of ridge adds to the whitened `H`: each component's own squared change."""
+    rank = len(unwhiten)
+    response = jnp.einsum(
+        "rirj->rij", response_gram.reshape([rank, len(response_gram) // rank] * 2)
+    )
+    blocks = unwhiten.mT @ jax.vmap(block_diag)(response, *projectors) @ unwhiten
+    spread = jnp.einsum("rij,rs->risj", blocks, jnp.eye(rank, dtype=blocks.dtype))
+    return spread.reshape(rank * blocks.shape[1], -1)
 
 
 @full_precision

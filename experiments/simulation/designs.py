@@ -43,11 +43,11 @@ class Design:
     def __str__(self) -> str:
         return f"{'sparse' if self.levels else 'dense'} p={self.p} R={self.rank}"
 
-    def sparsity(self, s: ArrayLike) -> ArrayLike | None:
+    def sparsity(self, s: ArrayLike | None) -> ArrayLike | None:
         """The `sparsity` argument at level `s`, which a dense design ignores."""
         return s if self.levels else None
 
-    def model(self, key: Array, s: ArrayLike) -> tuple[CP, Array]:
+    def model(self, key: Array, s: ArrayLike | None) -> tuple[CP, Array]:
         """The true coefficient, and the AR coefficients of DGP 1's predictors."""
         coef_key, ar_key, _, _ = jax.random.split(jax.random.key(0) if self.fixed else key, _KEYS)
         shape = (self.p,) * self.order
@@ -55,7 +55,7 @@ class Design:
         return truth, simulate.ar_coefficients(ar_key, shape)
 
     def draw(
-        self, key: Array, dgp: ArrayLike, s: ArrayLike, length: int
+        self, key: Array, dgp: ArrayLike, s: ArrayLike | None, length: int
     ) -> tuple[CP, Array, Array, Array]:
         """The true coefficient, `length` rows of `X` and `Y`, and a key for the fit."""
         _, _, data_key, fit_key = jax.random.split(key, _KEYS)

@@ -165,3 +165,16 @@ def test_a_sparse_finite_sample_counts_the_search_for_the_support():
     options = {"finite_sample": True, "intercept": False, "samples": 200, "sparsity": 2}
     found = theory.expected_error(CP(np.ones(1), (truth[:, None],)), T, response_order=0, **options)
     assert measured > 1.4 * known and found.estimation == pytest.approx(measured, rel=0.05)
+
+
+def test_gradients_exist_at_axis_aligned_loadings_and_at_no_ridge(x64):
+    def value(shift):
+        factors = tuple(np.eye(dim, 2) + shift[1] * np.tri(dim, 2)[::-1] for dim in (2, 3, 2, 3))
+        coef = CP(np.array([0.7, 0.4]), factors)
+        error = theory.expected_tar_error(coef, 50, ridge=shift[0]).estimation
+        return error + theory.tar_kappas(coef).kappa2 / 100
+
+    both, step = jax.jit(jax.value_and_grad(value)), 1e-6
+    at, gradient = both(np.zeros(2))
+    slopes = [(both(step * way)[0] - at) / step for way in np.eye(2)]
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-4)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from cpjax.models.options import Options
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
 from cpjax.selection.automatic import account, menu
+from cpjax.selection.automatic.effort import effort_for
 from cpjax.selection.automatic.recipes import Layout, Recipe
 from cpjax.selection.automatic.search import search
 from cpjax.selection.automatic.solver import Solver
@@ -26,7 +26,7 @@ from cpjax.selection.results import Selection
 _FEWEST_ROWS = 8
 _TYPICAL_CANDIDATES = 120
 # A shrunken fit's forecasts settle long before its loadings do.
-_TOL, _MAX_SWEEPS = 1e-3, 100
+_TOL = 1e-3
 
 
 def auto_tar(
@@ -60,7 +60,7 @@ def auto_tar(
         ValueError: If there are fewer than 8 rows, or `fit_tar` would refuse the data.
     """
     data = Sample.autoregression(Y, 1, standardize=True, missing="model", exog=exog)
-    return _choose(data, season, like, {"seed": seed}, progress)
+    return _choose(data, season, like, seed, progress)
 
 
 def auto_fit(
@@ -87,14 +87,14 @@ def auto_fit(
     """
     data = Sample.regression(X, Y, standardize=True, missing="model", exog=exog)
     check_order(data.time, "Y")
-    return _choose(data, season, like, {"seed": seed}, progress)
+    return _choose(data, season, like, seed, progress)
 
 
 def _choose(
     data: Sample,
     season: SeasonLike | bool,
     like: Selection[Average] | None,
-    given: Mapping[str, object],
+    seed: int,
     show: bool,
 ) -> Selection[Average]:
     rows = len(data.y.values)
@@ -105,7 +105,9 @@ def _choose(
             f"Y has {filled} rows with values, and choosing a model takes {_FEWEST_ROWS} or more: "
             "pass a longer series with time first, or fit a model of your choice."
         )
-    base = fit_options(data, 1, {**given, "tol": _TOL, "max_sweeps": _MAX_SWEEPS})
+    effort = effort_for(data)
+    given = {"seed": seed, "tol": _TOL, "max_sweeps": effort.final_sweeps, "dtype": effort.dtype}
+    base = fit_options(data, 1, given)
     if like is not None:
         return _refit(data, like, base)
     with Progress(_TYPICAL_CANDIDATES, show=show) as bar:

@@ -83,8 +83,9 @@ def has_direct_term(data: Sample) -> bool:
     return data.y.values[0].size * data.x.values[0].size <= _MOST_DIRECT_ENTRIES
 
 
-def falling(first: float, last: float, per_decade: float) -> list[float]:
-    """A path of penalties, in round numbers."""
+def falling(shares: tuple[float, float], unit: float, per_decade: float) -> list[float]:
+    """A path of penalties between two shares of `unit`, in round numbers."""
+    first, last = (share * unit for share in shares)
     count = 1 + round(per_decade * math.log10(first / last))
     return [float(f"{value:.2g}") for value in np.geomspace(first, last, count)]
 

@@ -9,16 +9,16 @@ from cpjax.labelled import times
 from cpjax.models.seasons import Calendar, Season
 from cpjax.selection.automatic import menu
 from cpjax.selection.automatic.recipes import Recipe
-from cpjax.selection.automatic.validation import LARGE_PANEL, Validation
+from cpjax.selection.automatic.validation import Validation
 
 # From pooled to all but separate, in rows' worth of data.
 _OWN_RIDGES = (1000.0, 100.0, 10.0, 1.0)
-_SHARED_LAGS = (1, 2, 4)
 _ROWS_PER_SHARED_LAG = 12
-# Each path's first and last penalty, as shares of the rows, and its points in a decade.
-_CP_PATH, _MODE_PATH, _DIRECT_PATH = (100, 1e-4, 2), (10, 1e-5, 2), (0.4, 1e-4, 5)
-# Own lags are exact after one sweep. The other terms start near their answer.
-_OWN_SWEEPS, _PATH_SWEEPS = 1, 5
+# Each path's first and last penalty, as shares of the rows.
+_CP_PATH, _MODE_PATH, _DIRECT_PATH = (100, 1e-4), (10, 1e-5), (0.4, 1e-4)
+# The points in a decade. A Lasso's error turns far more sharply than a ridge's.
+_CP_POINTS, _DIRECT_POINTS = 2, 5
+_OWN_SWEEPS = 1  # Own lags alone are exact after one sweep.
 
 
 def search(trials: Validation, seasons: list[list[Season]]) -> None:
@@ -65,19 +65,18 @@ def _alone(trials: Validation, seasons: list[list[Season]]) -> Recipe:
         for lags in lists:
             trials.walk((Recipe(calendar, lags, ridge) for ridge in ridges), _OWN_SWEEPS)
     trials.discount_crises(trials.best(trials.tried))
-    return trials.best(each for each in trials.tried if each.calendar.trend <= best.trend)
+    allowed = [each for each in trials.tried if each.calendar.trend <= best.trend]
+    limit = (1 + trials.effort.slack) * trials.score(trials.best(allowed))
+    close = [each for each in allowed if trials.score(each) <= limit]
+    return min(close, key=lambda each: (len(each.own_lags), trials.score(each)))
 
 
 def _shared_past(trials: Validation, base: Recipe) -> None:
     """Mode terms and the CP term beside the best own lags, apart and then together."""
     data = trials.data
-    rows, is_large = len(data.y.values), data.y.values.size > LARGE_PANEL
-    orders = [
-        n
-        for n in _SHARED_LAGS[: 2 if is_large else None]
-        if n == 1 or n * _ROWS_PER_SHARED_LAG <= rows
-    ]
-    ranks, with_modes = menu.ranks(data)[-1 if is_large else 0 :], menu.has_mode_terms(data)
+    rows, effort = len(data.y.values), trials.effort
+    orders = [n for n in effort.shared_lags if n == 1 or n * _ROWS_PER_SHARED_LAG <= rows]
+    ranks, with_modes = menu.ranks(data)[-effort.ranks :], menu.has_mode_terms(data)
     widest = base._replace(shared_lags=orders[-1], rank=ranks[-1])
     trials.use([widest._replace(mode_ridge=1.0 if with_modes else None)])
     # Each entry of a mode's matrix meets every label of the other modes.
@@ -86,9 +85,9 @@ def _shared_past(trials: Validation, base: Recipe) -> None:
     for order in orders:
         shared = base._replace(shared_lags=order)
         if with_modes:
-            ridges = _path(_MODE_PATH, rows * repeats)
-            modal.append(trials.walk((shared._replace(mode_ridge=r) for r in ridges), _PATH_SWEEPS))
-        for rank in ranks if order == 1 or not is_large else []:
+            ridges = menu.falling(_MODE_PATH, rows * repeats, effort.mode_points)
+            modal.append(trials.walk(shared._replace(mode_ridge=r) for r in ridges))
+        for rank in ranks if order <= effort.cp_lags else []:
             _walk_cp(trials, shared._replace(rank=rank))
     if modal:
         _walk_cp(trials, trials.best(modal)._replace(rank=ranks[-1]))
@@ -104,20 +103,13 @@ def _shared_predictors(trials: Validation, base: Recipe) -> None:
         return
     trials.use([base._replace(rank=ranks[-1], direct=1.0)])
     for noise in ("scalar", "diagonal"):
-        penalties = _path(_DIRECT_PATH, len(data.y.values))
-        sparse = trials.walk(
-            (base._replace(direct=p, noise=noise) for p in penalties), _PATH_SWEEPS
-        )
+        penalties = menu.falling(_DIRECT_PATH, len(data.y.values), _DIRECT_POINTS)
+        sparse = trials.walk(base._replace(direct=p, noise=noise) for p in penalties)
         _walk_cp(trials, sparse._replace(rank=ranks[-1]))
 
 
 def _walk_cp(trials: Validation, recipe: Recipe) -> Recipe:
-    first, last, density = _CP_PATH
     # No direction of the standardised predictors has more variance than there are predictors.
-    first = min(first, 10 * trials.data.x.values[0].size)
-    ridges = _path((first, last, density), len(trials.data.y.values))
-    return trials.walk((recipe._replace(ridge=ridge) for ridge in ridges), _PATH_SWEEPS)
-
-
-def _path(shares: tuple[float, float, float], unit: float) -> list[float]:
-    return menu.falling(shares[0] * unit, shares[1] * unit, shares[2])
+    shares = min(_CP_PATH[0], 10 * trials.data.x.values[0].size), _CP_PATH[1]
+    ridges = menu.falling(shares, len(trials.data.y.values), _CP_POINTS)
+    return trials.walk(recipe._replace(ridge=ridge) for ridge in ridges)

@@ -28,7 +28,7 @@ _SPARE_ROWS = 0.05
 # A series seen in under half the rows may never show some phases of a season. A ridge of this many
 # rows keeps its curve near its mean there.
 _SHORT_SERIES_RIDGE = 1.0
-# How often a final fit refills its gaps and re-estimates its noise.
+# How often a final fit re-estimates its noise. Gaps settle after one refill from a warm start.
 _REFRESHES = 2
 
 
@@ -77,8 +77,8 @@ class Solver:
 
     def model(self, recipe: Recipe, start: Terms) -> Model:
         """`recipe` solved to its tolerance, as a model with only its own terms."""
-        self._prepared = None
-        state = self.solve(recipe, start, self.base.max_sweeps, _REFRESHES)
+        self._prepared, rounds = None, 1 if recipe.noise == "scalar" else _REFRESHES
+        state = self.solve(recipe, start, self.base.max_sweeps, rounds)
         if not np.isfinite(state.loss):
             raise ValueError(not_finite(self.base))
         assert self._prepared is not None

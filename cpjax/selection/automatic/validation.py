@@ -13,19 +13,17 @@ from cpjax.core.terms import Terms
 from cpjax.models.options import Options
 from cpjax.models.sample import Sample
 from cpjax.runtime.threads import in_threads
+from cpjax.selection.automatic.effort import effort_for
 from cpjax.selection.automatic.recipes import Layout, Recipe
 from cpjax.selection.automatic.solver import Solver
 
-# Above this many values, one fold tells candidates apart, and more would cost minutes.
-LARGE_PANEL = 2**19
-_FOLDS, _HELD_SHARE, _LARGE_HELD_SHARE = 3, 0.45, 0.25
 # The most errors that are kept for each candidate. Beyond it, evenly spaced series stand for all.
 _KEPT_ERRORS = 2**20
 # A row counts as if its squared error were at most this many times the rows' upper quartile. For
 # one Gaussian series that is two deviations. Otherwise one crisis would choose the model.
 _CRISIS = 3.0
-# A path ends after this many points in a row whose score is this much above its best.
-_PATIENCE, _WORSE = 2, 1.001
+# A point of a path is worse than the best if its score is this many times as high.
+_WORSE = 1.001
 _PICKS = 8
 
 
@@ -47,10 +45,10 @@ class Tried(NamedTuple):
 def forward_splits(data: Sample) -> list[Split]:
     """Blocks of the last rows, each with all the rows before it."""
     rows = np.arange(len(data.y.values))
-    is_large = data.y.values.size > LARGE_PANEL
+    effort = effort_for(data)
     filled = rows[~np.isnan(data.y.values).reshape(len(rows), -1).all(axis=1)]
-    held = filled[-max(round(len(filled) * (_LARGE_HELD_SHARE if is_large else _HELD_SHARE)), 1) :]
-    blocks = np.array_split(held, 1 if is_large else min(_FOLDS, len(held)))
+    held = filled[-max(round(len(filled) * effort.held), 1) :]
+    blocks = np.array_split(held, min(effort.folds, len(held)))
     return [Split(rows < block[0], np.isin(rows, block)) for block in blocks]
 
 
@@ -68,6 +66,7 @@ class Validation:
         self, data: Sample, splits: Sequence[Split], base: Options, report: Callable[[], object]
     ) -> None:
         self.data, self.splits, self.base, self._report = data, splits, base, report
+        self.effort = effort_for(data)
         self.tried: dict[Recipe, Tried] = {}
         seen = ~np.isnan(data.y.values).reshape(len(data.y.values), -1) & data.varies.ravel()
         rows = sum(split.held.sum() for split in splits)
@@ -82,16 +81,16 @@ class Validation:
         layout = Layout.around(recipes, self.data)
         self._solvers = [Solver(self.data, layout, s.training, self.base) for s in self.splits]
 
-    def walk(self, path: Iterable[Recipe], sweeps: int) -> Recipe:
+    def walk(self, path: Iterable[Recipe], sweeps: int | None = None) -> Recipe:
         """The best recipe of a path. Each starts from the one before, until they grow worse."""
         fits: list[Terms] = []
         walked: list[Recipe] = []
         for recipe in path:
             starts = fits or [solver.blank(recipe) for solver in self._solvers]
-            fits = self._try(recipe, starts, sweeps)
+            fits = self._try(recipe, starts, sweeps or self.effort.path_sweeps)
             walked.append(recipe)
             scores = [self.score(each) for each in walked]
-            if min(scores[-_PATIENCE:]) > _WORSE * min(scores):
+            if min(scores[-self.effort.patience :]) > _WORSE * min(scores):
                 break
         return self.best(walked)
 

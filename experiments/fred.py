@@ -23,6 +23,7 @@ from experiments.applications.fred_methods import Method, automatic, baseline, c
 # Each test period's last year, and its number of quarters.
 PERIODS = {"2022": ("2022", 4), "2010-2019": ("2019", 40)}
 CATEGORIES = [*fred_data.QUARTERLY_GROUPS.values(), "Other", "All"]
+TUNED = ["Zero", "Ridge", "Low-rank", "Lasso", "CP", "auto_fit"]
 PAPER = {
     "Lasso": [3.64, 2.12, 5.67, 2.72, 9.76, 4.79, 3.27, 4.27, 14.51],
     "Low-rank": [3.61, 2.27, 4.18, 2.34, 6.36, 4.60, 4.09, 3.42, 11.69],
@@ -31,7 +32,13 @@ PAPER = {
 
 
 def compare(
-    X: xr.DataArray, Y: xr.DataArray, quarters: int, *, figures: Path | None, quick: bool
+    X: xr.DataArray,
+    Y: xr.DataArray,
+    quarters: int,
+    only: list[str] | None,
+    *,
+    figures: Path | None,
+    quick: bool,
 ) -> list[dict[str, Any]]:
     """Each method's errors on the last quarters. With `figures`, the fixed settings too."""
     grid: dict[str, Any] = {"ranks": [2], "ridges": [1, 30], "sparsities": [None]} if quick else {}
@@ -54,6 +61,8 @@ def compare(
         "auto_fit": automatic(),
     }
     methods = {(name, "tuned"): method for name, method in tuned.items()}
+    if only:
+        methods, figures = {(name, "tuned"): tuned[name] for name in only}, None
     if figures:
         methods |= {("CP with ridge", "fixed"): fixed(300), ("CP without ridge", "fixed"): fixed(0)}
     rows = []
@@ -74,24 +83,35 @@ def compare(
     return rows
 
 
-def study(X: xr.DataArray, Y: xr.DataArray, out: Path, quick: bool) -> pd.DataFrame:
+def study(
+    X: xr.DataArray, Y: xr.DataArray, out: Path, only: list[str] | None, quick: bool
+) -> pd.DataFrame:
     """The table for one set of predictors, saved after each test period."""
     months = X.sizes["month"]
     columns = ["period", "method", "kind", "settings", *CATEGORIES, "warnings"]
-    rows: list[dict[str, Any]] = []
+    path = out / f"fred_errors_{months}_months.csv"
+    rows = (
+        pd.read_csv(path, dtype={"period": str}).to_dict("records")
+        if only and path.exists()
+        else []
+    )
     for period, (end, quarters) in ({"2022": ("2022", 2)} if quick else PERIODS).items():
         print(f"{period}, from {months} months", file=sys.stderr)
         until, as_in_paper = {"time": slice(None, end)}, (months, period) == (3, "2022")
         figures = out if as_in_paper else None
-        found = compare(X.sel(until), Y.sel(until), quarters, figures=figures, quick=quick)
-        if as_in_paper:
+        found = compare(X.sel(until), Y.sel(until), quarters, only, figures=figures, quick=quick)
+        if as_in_paper and not only:
             found += [
                 {"method": name, "kind": "paper", **dict(zip(CATEGORIES, errors, strict=True))}
                 for name, errors in PAPER.items()
             ]
+        stale = {(period, row["method"], row["kind"]) for row in found}
+        rows = [row for row in rows if (row["period"], row["method"], row["kind"]) not in stale]
         rows += [{"period": period, **row} for row in found]
-        table = pd.DataFrame(rows, columns=columns)
-        table.to_csv(out / f"fred_errors_{months}_months.csv", index=False, float_format="%.3f")
+        table = pd.DataFrame(rows, columns=columns).sort_values(
+            "period", ascending=False, kind="stable"
+        )
+        table.to_csv(path, index=False, float_format="%.3f")
     return table
 
 
@@ -102,6 +122,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     parser.add_argument("--url", default=fred_data.URL, help="where missing files come from")
     parser.add_argument("--months", type=int, choices=[3, 6], help="by default, both")
+    parser.add_argument("--only", nargs="+", choices=TUNED, help="keep the others' saved rows")
     parser.add_argument("--quick", action="store_true", help="two quarters, at rank 2")
     options = parser.parse_args(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
@@ -111,7 +132,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             X, Y = fred_data.load(options.data, months=months, url=options.url)
         except MissingData as error:
             sys.exit(str(error))
-        table = study(X, Y, options.out, options.quick).drop(columns="warnings")
+        table = study(X, Y, options.out, options.only, options.quick).drop(columns="warnings")
         print(table.to_string(index=False, float_format="%.2f", na_rep=""))
 
 

@@ -22,6 +22,7 @@ class Effort(NamedTuple):
         mode_points: The points in a decade of the mode terms' path.
         path_sweeps: The sweeps at each point of a path.
         final_sweeps: The most sweeps of a member's fit to all rows.
+        tol: The tolerance. A shrunken fit's forecasts settle long before its loadings do.
         dtype: The precision. Shrunken fits to standardised data need few digits.
     """
 
@@ -35,6 +36,7 @@ class Effort(NamedTuple):
     mode_points: int
     path_sweeps: int
     final_sweeps: int
+    tol: float
     dtype: str | None
 
 
@@ -49,6 +51,7 @@ _THOROUGH = Effort(
     mode_points=2,
     path_sweeps=5,
     final_sweeps=100,
+    tol=1e-3,
     dtype=None,
 )
 _BRISK = Effort(
@@ -61,7 +64,8 @@ _BRISK = Effort(
     patience=1,
     mode_points=1,
     path_sweeps=3,
-    final_sweeps=25,
+    final_sweeps=12,
+    tol=3e-3,
     dtype="float32",
 )
 

@@ -25,8 +25,6 @@ from cpjax.selection.results import Selection
 
 _FEWEST_ROWS = 8
 _TYPICAL_CANDIDATES = 120
-# A shrunken fit's forecasts settle long before its loadings do.
-_TOL = 1e-3
 
 
 def auto_tar(
@@ -106,7 +104,12 @@ def _choose(
             "pass a longer series with time first, or fit a model of your choice."
         )
     effort = effort_for(data)
-    given = {"seed": seed, "tol": _TOL, "max_sweeps": effort.final_sweeps, "dtype": effort.dtype}
+    given = {
+        "seed": seed,
+        "tol": effort.tol,
+        "max_sweeps": effort.final_sweeps,
+        "dtype": effort.dtype,
+    }
     base = fit_options(data, 1, given)
     if like is not None:
         return _refit(data, like, base)

@@ -58,7 +58,7 @@ def _alone(trials: Validation, seasons: list[list[Season]]) -> Recipe:
     seasonal = best if best.seasons else seasonal
     # A wrong trend errs ever more as it is carried on, so it has to win throughout.
     trending = dataclasses.replace(best, trend=trend)
-    if trend and trials.always_beats(probed([trending]), probed([best])):
+    if trend and trials.clearly_beats(probed([trending]), probed([best])):
         best = trending
     for calendar in dict.fromkeys([Calendar(), seasonal, best]):
         trials.walk([Recipe(calendar)], _OWN_SWEEPS)

@@ -22,8 +22,8 @@ _KEPT_ERRORS = 2**20
 # A row counts as if its squared error were at most this many times the rows' upper quartile. For
 # one Gaussian series that is two deviations. Otherwise one crisis would choose the model.
 _CRISIS = 3.0
-# A point of a path is worse than the best if its score is this many times as high.
-_WORSE = 1.001
+# The ratios of two scores at which they differ at all, and at which they differ clearly.
+_SLIGHT, _CLEAR = 1.001, 1.01
 _PICKS = 8
 
 
@@ -82,15 +82,14 @@ class Validation:
         self._solvers = [Solver(self.data, layout, s.training, self.base) for s in self.splits]
 
     def walk(self, path: Iterable[Recipe], sweeps: int | None = None) -> Recipe:
-        """The best recipe of a path. Each starts from the one before, until they grow worse."""
+        """The best recipe of a path. Each starts from the one before, until they stop gaining."""
         fits: list[Terms] = []
         walked: list[Recipe] = []
         for recipe in path:
             starts = fits or [solver.blank(recipe) for solver in self._solvers]
             fits = self._try(recipe, starts, sweeps or self.effort.path_sweeps)
             walked.append(recipe)
-            scores = [self.score(each) for each in walked]
-            if min(scores[-self.effort.patience :]) > _WORSE * min(scores):
+            if _has_ended([self.score(each) for each in walked], self.effort.patience):
                 break
         return self.best(walked)
 
@@ -104,11 +103,11 @@ class Validation:
         score = float(self._weights @ self._squares(*recipes) / count)
         return score if math.isfinite(score) else math.inf
 
-    def always_beats(self, recipe: Recipe, other: Recipe) -> bool:
-        """Whether `recipe` errs less than `other` in every fold."""
+    def clearly_beats(self, recipe: Recipe, other: Recipe) -> bool:
+        """Whether `recipe` errs clearly less than `other`, and less in each third of the rows."""
         gaps = self._weights * (self._squares(recipe) - self._squares(other))
-        firsts = np.cumsum([0, *(split.held.sum() for split in self.splits[:-1])])
-        return bool((np.add.reduceat(gaps, firsts) < 0).all())
+        is_steady = all(third.sum() < 0 for third in np.array_split(gaps, 3))
+        return is_steady and _CLEAR * self.score(recipe) < self.score(other)
 
     def discount_crises(self, recipe: Recipe) -> None:
         """From here on, give less weight to the rows that `recipe` misses by far."""
@@ -147,6 +146,15 @@ class Validation:
             self._report()
         self.tried[recipe] = Tried(errors, self._solvers[-1].layout, fits[-1])
         return list(fits)
+
+
+def _has_ended(scores: list[float], patience: int) -> bool:
+    """Whether a path has turned up, or has fallen and levelled off. It may begin level."""
+    if len(scores) <= patience:
+        return False
+    before, lately = min(scores[:-patience]), min(scores[-patience:])
+    has_fallen = scores[0] > _CLEAR * before
+    return lately > before * (1 / _SLIGHT if has_fallen else _SLIGHT)
 
 
 def _well_seen(seen: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ With concrete arrays it checks them, computes in float64 and returns NumPy value
 `vmap` it checks shapes only, follows its inputs' dtype, and reports failure as inf or NaN.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
@@ -15,8 +16,10 @@ from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 from cpjax.core.terms import Terms
+from cpjax.runtime.compilation import compiler_options
 
 MAX_DENSE_SIDE = 5000
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 Numbers: TypeAlias = Any
 """A Python number or a NumPy array; under a transformation, a JAX array."""
@@ -28,16 +31,34 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def evaluate(function: Callable[..., Result], *arrays: object, **static: object) -> Result:
-    """Call a jitted function on `arrays`, all cast to one float type."""
+def evaluate(
+    function: Callable[..., Result], *arrays: object, hurry: bool = False, **static: object
+) -> Result:
+    """Call a jitted function on `arrays`, all cast to one float type.
+
+    With `hurry`, a concrete call compiles without optimising: for a long program whose running
+    time is mostly LAPACK's.
+    """
     if is_traced(arrays):
         return function(*one_type(*arrays), **static)
     device = _device()
     # The evaluation context keeps a call on constants concrete inside a caller's `jit`.
     with jax.core.eval_context(), jax.enable_x64(device.platform != "tpu"):
         with jax.default_device(device):
-            found = function(*one_type(*arrays), **static)
+            found = _program(function, tuple(static), device, hurry)(*one_type(*arrays), **static)
         return jax.tree.map(lambda x: x.item() if x.ndim == 0 else np.array(x), found)
+
+
+@functools.cache
+def _program(
+    function: Callable[..., Result], static: tuple[str, ...], device: jax.Device, hurry: bool
+) -> Callable[..., Result]:
+    """`function` as a program of its own. Compiling is most of what a concrete call costs."""
+    with jax.default_device(device):
+        options = compiler_options()
+    if hurry and device.platform == "cpu":
+        options = options | _UNOPTIMISED
+    return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 def one_type(*trees: object) -> tuple[Numbers, ...]:

@@ -146,7 +146,7 @@ def detailed(setting: Setting, T: Numbers, ridge: Numbers) -> DetailedError:
     T = check_positive(T, "T")
     if ridge is not None:
         ridge = _check_ridge(ridge, T, setting)
-    return identified(setting, evaluate(_errors, setting, T, ridge))
+    return identified(setting, evaluate(_errors, setting, T, ridge, hurry=True))
 
 
 def unit_error(setting: Setting) -> UnitError:

@@ -133,6 +133,8 @@ def test_constants_stay_concrete_inside_jit(dense):
     coef = dense.random_tar(0, (3, 4), 2)
     traced = jax.jit(lambda T: theory.expected_tar_error(coef, T, noise_cov=1.0).estimation)(50)
     assert traced == pytest.approx(theory.expected_tar_error(coef, 50, noise_cov=1.0).estimation)
+    scaled = jax.vmap(lambda scale: scale * theory.spectral_radius(coef), axis_name="member")
+    np.testing.assert_allclose(jax.jit(scaled)(np.ones(2)), 0.8, rtol=1e-6)
 
 
 def test_required_rows_invert_the_prediction(dense):

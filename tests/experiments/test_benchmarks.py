@@ -1,5 +1,6 @@
 """The benchmarks run, and drive their peers rightly. No time is asserted."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ import cpjax
 from experiments import benchmark_fred, benchmark_peers, benchmark_sweep
 from experiments.simulation.designs import QUICK
 from experiments.timing import benchmarking, peers
+from experiments.timing.steps import count_steps
 
 
 @pytest.mark.parametrize("peer", [peers.gtotr, peers.tensorly])
@@ -42,6 +44,18 @@ def test_the_cholesky_solve_leaves_gtotr_on_its_path(tmp_path):
 def test_the_sweep_is_set_beside_its_floor(tmp_path):
     row = run(benchmark_sweep, "benchmark_sweep", tmp_path).iloc[0]
     assert_allclose(row["ratio"], row["sweep_ms"] / row["floor_ms"], rtol=1e-3)
+
+
+def test_steps_are_the_turns_of_loops_within_loops():
+    def nested(turns):
+        def turn(_, x):
+            return jax.lax.scan(lambda x, y: (x + y, x), x, np.ones(3, np.float32))[0]
+
+        return jax.lax.cond(turns > 0, lambda: jax.lax.fori_loop(0, turns, turn, 0.0), lambda: 0.0)
+
+    assert count_steps(nested, 5) == 5 * (1 + 3)
+    assert count_steps(nested, -1) == 0
+    assert count_steps(jax.vmap(nested), np.array([2, 7])) == 7 * (1 + 3)
 
 
 def test_peak_memory_is_the_childs_own():

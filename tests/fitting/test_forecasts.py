@@ -240,6 +240,8 @@ def test_an_average_of_unlike_members(gappy, tmp_path):
         assert copy.summary() == mean.summary()
     with pytest.raises(AttributeError, match=r"\.fits\[0\]\.impulse_response"):
         mean.impulse_response((0, 0))
+    with pytest.raises(ValueError, match="differ in their lags"):
+        mean.predict(panel())
     with pytest.raises(ValueError, match="weights is"):
         cpjax.average([gappy, other], weights=[1, -1])
 

@@ -1,6 +1,7 @@
 """`read_table` beside `pandas.read_csv`, on long and wide files of two sizes.
 
-The long file has a date, two labels and a value in each row, and the wide one has 24 months.
+The long file has a date, two labels and a value in each row. The hourly one has a time stamp for
+every ten rows, so far more dates to parse. The wide one has 24 months.
 Times are processor seconds, the least of three runs. `growth` is over the file a tenth the size.
 """
 
@@ -22,6 +23,14 @@ def write_long(path: Path, rows: int) -> None:
     days = pd.date_range("2000", periods=rows // 1000).strftime("%Y-%m-%d")
     labels = [days, [f"station {i}" for i in range(50)], [f"gas {i}" for i in range(20)]]
     index = pd.MultiIndex.from_product(labels, names=["date", "station", "gas"])
+    pd.Series(_values(rows), index, name="value").to_csv(path)
+
+
+def write_hourly(path: Path, rows: int) -> None:
+    """Hours by 10 stations."""
+    hours = pd.date_range("2000", periods=rows // 10, freq="h").astype(str)
+    labels = [hours, [f"station {i}" for i in range(10)]]
+    index = pd.MultiIndex.from_product(labels, names=["date", "station"])
     pd.Series(_values(rows), index, name="value").to_csv(path)
 
 
@@ -48,6 +57,7 @@ def main(arguments: list[str] | None = None) -> None:
     args = benchmarking.parser(__doc__).parse_args(arguments)
     layouts = {
         "long": (write_long, 20_000 if args.quick else 1_000_000, ["station", "gas"]),
+        "hourly": (write_hourly, 2_000 if args.quick else 1_000_000, ["station"]),
         "wide": (write_wide, 640 if args.quick else 64_000, []),
     }
     rows = []

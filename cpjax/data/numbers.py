@@ -76,8 +76,27 @@ def parse_numbers(
     words = _MISSING | {code.casefold() for code in given if isinstance(code, str)}
     codes, values = (part[:, columns][rows].ravel() for part in (cells.codes, cells.numbers))
     where = np.flatnonzero(codes > 0)
-    texts = cells.pool[codes[where]].tolist()
-    mark = decimal or _detected_mark(texts, words, cells.separator, lambda i: place(where[i]))
+    blocks = [where[start : start + _BLOCK] for start in range(0, len(where), _BLOCK)]
+
+    def texts(indices: np.ndarray) -> list[str]:
+        return cells.pool[codes[indices]].tolist()
+
+    def convert(mark: str) -> list[np.ndarray]:
+        """Fill in the blocks that are bare numbers, and return the others."""
+        others = []
+        for block in blocks:
+            if (found := _bare_numbers(texts(block), mark)) is None:
+                others.append(block)
+            else:
+                values[block] = found
+        return others
+
+    odd = convert(mark := decimal or ".")
+    # Points are decimal unless semicolons or tabs allow a locale in which they are not.
+    is_open = cells.separator in (";", "\t") or any("," in "".join(texts(block)) for block in odd)
+    if decimal is None and is_open:
+        mark = _detected_mark(texts(where), words, cells.separator, lambda i: place(where[i]))
+        odd = odd if mark == "." else convert(mark)
     flags: dict[str, list[int]] = {}
 
     @functools.cache
@@ -88,12 +107,8 @@ def parse_numbers(
         fits = _PATTERNS[mark].fullmatch(number := _plain(number))
         return float(number.translate(_GROUPING[mark])) if fits else None, flag
 
-    for start in range(0, len(texts), _BLOCK):
-        block, indices = texts[start : start + _BLOCK], where[start : start + _BLOCK]
-        if (quick := _bare_numbers(block, mark)) is not None:
-            values[indices] = quick
-            continue
-        for index, text in zip(indices, block, strict=True):
+    for block in odd:
+        for index, text in zip(block, texts(block), strict=True):
             value, flag = parse(text)
             if value is None:
                 raise ValueError(
@@ -117,9 +132,6 @@ def parse_numbers(
 def _detected_mark(
     texts: list[str], words: set[str], separator: str, place: Callable[[int], str]
 ) -> str:
-    # Points are decimal unless semicolons suggest a locale in which they are not.
-    if separator not in (";", "\t") and not any("," in text for text in texts):
-        return "."
     numbers = (text for text in texts if text.casefold() not in words)
     if mark := decimal_mark(numbers):
         return mark

@@ -14,6 +14,8 @@ from cpjax.data.numbers import USUAL_MISSING, decimal_mark, is_missing, is_numbe
 
 # Titles, headers and footnotes lie within this many lines of a file's ends.
 _MARGIN = 200
+# How much longer than those at the top a later label may be, before all is read again.
+_SPARE = 8
 # pandas may get a number's last digit wrong unless asked not to, until 3.1 drops the option.
 _IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _IS_OLD else {}
@@ -47,7 +49,7 @@ def split(text: bytes, separator: str, decimal: str | None, labels: Collection[i
     if text.count(b"\n", 0, start) == _MARGIN and start < end and 0 not in text:
         try:
             head = _by_line(text[:start], separator)
-            middle, size = _in_bulk(memoryview(text)[start : end + 1], head, decimal, labels)
+            middle, size = _in_bulk(text[start : end + 1], head, decimal, labels)
             tail = _by_line(text[end + 1 :], separator)
             return stack([head, middle, tail._replace(lines=tail.lines + _MARGIN + size)])
         except ValueError:
@@ -66,7 +68,7 @@ def _by_line(text: bytes, separator: str) -> Cells:
 
 
 def _in_bulk(
-    text: memoryview, head: Cells, decimal: str | None, labels: Collection[int]
+    text: bytes, head: Cells, decimal: str | None, labels: Collection[int]
 ) -> tuple[Cells, int]:
     """The cells and the number of lines, if all are as wide as the last of `head`."""
     if not len(head.lines):
@@ -77,52 +79,75 @@ def _in_bulk(
     numeric = [at for at, cells in samples.items() if all(map(_is_value, set(cells)))]
     mark = decimal or decimal_mark(cell for at in numeric for cell in samples[at])
     mark = mark or ("." if separator == "," else None)
-    # Categories are quickest for labels that repeat much, which times of day do not.
-    last = head.row(-1)
-    kinds = {at: object if ":" in last[at] else "category" for at in range(width)}
-    # A first row of words stops pandas from taking a label such as 007 for a number.
-    words = separator.join("NA" if at in numeric else "text" for at in range(width))
-    data = b"\n".join([words.encode(), text])
 
-    def read(kind: type) -> pd.DataFrame:
+    def read(kinds: dict[int, str]) -> pd.DataFrame:
+        floats = [at for at, kind in kinds.items() if kind == "float64"]
         return pd.read_csv(
-            io.BytesIO(data),
+            io.BytesIO(text),
             sep=separator,
             header=None,
-            dtype=kinds | dict.fromkeys(numeric, kind),
-            na_values=dict.fromkeys(numeric if kind is float else (), USUAL_MISSING),
+            dtype=kinds,
+            na_values=dict.fromkeys(floats, USUAL_MISSING),
             keep_default_na=False,
             decimal=mark or ".",
             skipinitialspace=True,
             skip_blank_lines=False,
-            low_memory=False,
             **_EXACT,
-        )[1:]
+        )
 
+    # Bytes of a fixed width spare Python a million strings.
+    longest = [max(map(len, head.pool[head.codes[recent, at]])) for at in range(width)]
+    kinds = {at: f"S{8 * ((size + _SPARE) // 8 + 1)}" for at, size in enumerate(longest)}
+    kinds |= dict.fromkeys(numeric, "float64" if mark and mark != separator else "object")
     try:
-        frame = read(float if mark and mark != separator else object)
-    except ValueError:  # Flags, or thousands separators, further down.
-        frame = read(object)
-    numbers, texts, quoted = np.full(frame.shape, np.nan, order="F"), {}, 0
-    for at, series in frame.items():
-        if series.dtype == float:
-            numbers[:, at] = series
-            continue
-        if series.dtype == object:
-            codes, unique = pd.factorize(series.to_numpy())
-        else:
-            codes, unique = series.cat.codes.to_numpy(), series.cat.categories
-        cells = unique.tolist()
+        frame = read(kinds)
+        numbers, texts = _columns(frame, kinds)
+    except ValueError:  # Flags, thousands separators or a long label, further down.
+        kinds = dict.fromkeys(range(width), "object")
+        frame = read(kinds)
+        numbers, texts = _columns(frame, kinds)
+
+    quoted = 0
+    for codes, cells in texts.values():
         if "\n" in (joined := "".join(cells)):
             raise ValueError("A cell spans lines, whose numbers would be lost.")
         if separator in joined:
             quoted += np.array([cell.count(separator) for cell in cells])[codes].sum()
-        texts[at] = Column(codes, cleaned(cells))
     # pandas pads a short line in silence, but the count of separators gives it away.
-    separators = data.count(separator.encode())
-    if frame.shape[1] != width or separators - quoted != (len(frame) + 1) * (width - 1):
+    separators = text.count(separator.encode()) - quoted
+    if frame.shape[1] != width or separators != len(frame) * (width - 1):
         raise ValueError("The lines are uneven.")
+    texts = {at: Column(codes, cleaned(cells)) for at, (codes, cells) in texts.items()}
     return Cells.of_columns(texts, numbers, _MARGIN + 1, separator), len(frame)
+
+
+def _columns(frame: pd.DataFrame, kinds: dict[int, str]) -> tuple[np.ndarray, dict[int, Column]]:
+    """The numbers, and the columns of text."""
+    numbers, texts = np.full(frame.shape, np.nan, order="F"), {}
+    for at, series in frame.items():
+        values = np.ascontiguousarray(series.to_numpy(), kinds.get(at))
+        if values.dtype == float:
+            numbers[:, at] = values
+        elif values.dtype == object:
+            codes, unique = pd.factorize(values)
+            texts[at] = Column(codes, unique.tolist())
+        else:
+            texts[at] = _factorized(values)
+    return numbers, texts
+
+
+def _factorized(values: np.ndarray) -> Column:
+    """Bytes as a column. They are compared eight at a time, as integers."""
+    if values.view(np.uint8)[values.itemsize - 1 :: values.itemsize].any():
+        raise ValueError("A cell may have been cut short.")
+    first, *others = values.view(np.uint64).reshape(len(values), -1).T
+    codes = pd.factorize(first)[0]
+    for word in (word for word in others if word.any()):
+        part, unique = pd.factorize(word)
+        codes = pd.factorize(codes * len(unique) + part)[0]
+    rows = np.empty(codes.max() + 1, int)
+    rows[codes] = np.arange(len(codes))
+    return Column(codes, list(map(bytes.decode, values[rows].tolist())))
 
 
 def _is_value(cell: str) -> bool:

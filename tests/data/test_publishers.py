@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from cpjax.data import DataWarning, handle_missing, read_fred, read_table, splitting
+from experiments import benchmark_reading
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -311,11 +312,13 @@ def test_several_files_are_a_mode(tmp_path):
     odd=st.sampled_from(
         ["NA", "", " 2.5 ", "2.5 e", "(2.5)", "x", "inf", "1;2", '"', "\n", "-99.99", "True"]
     ),
-    label=st.sampled_from(["007", "1.10", '"a{0} b"', "NA", " a  b "]),
+    label=st.sampled_from(["007", "1.10", '"a{0} b"', "NA", " a  b ", "Z\u00fcrich"]),
+    stranger=st.sampled_from([None, "a much longer label than any before it"]),
     short=st.booleans(),
 )
-def test_bulk_parsing_changes_nothing(separator, odd, label, short):
+def test_bulk_parsing_changes_nothing(separator, odd, label, stranger, short):
     rows = [[str(n), label.format(separator), repr(n / 7), "0.25"] for n in range(40)]
+    rows[15][1] = stranger or rows[15][1]
     rows[20][2:] = [odd] if short else [odd, "1"]
     text = "\n".join(["Title", *map(separator.join, [["date", "k", "x", "y"], *rows]), "Note"])
 
@@ -330,3 +333,11 @@ def test_bulk_parsing_changes_nothing(separator, odd, label, short):
         return repr(data.to_dict()), [str(warning.message) for warning in said]
 
     assert outcome(10) == outcome(1000)
+
+
+def test_the_benchmark_reads_what_it_writes(tmp_path):
+    benchmark_reading.write_long(path := tmp_path / "long.csv", 3000)
+    data = read_table(path, modes=["station", "gas"])
+    assert_array_equal(data.values.ravel(), pd.read_csv(path)["value"])
+    benchmark_reading.main(["--quick", "--out", str(tmp_path)])
+    assert len(pd.read_csv(tmp_path / "benchmark_reading.csv")) == 6

@@ -87,7 +87,12 @@ class Cells(NamedTuple):
         if (stored := codes == STORED).any():
             which, numbers = pd.factorize(self.numbers[:, position][rows][stored])
             codes[stored] = -1 - which
-        codes, places = pd.factorize(codes)
+        if stored.any() or len(self.pool) > len(codes):
+            codes, places = pd.factorize(codes)
+        else:  # A small pool needs no hashing.
+            used = np.zeros(len(self.pool), bool)
+            used[codes] = True
+            codes, places = (np.cumsum(used) - 1)[codes], np.flatnonzero(used)
         texts = self.pool[np.maximum(places, EMPTY)]
         texts[places < 0] = [number_text(numbers[-1 - at]) for at in places[places < 0]]
         return Column.of(codes, texts)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpjax.data.cells import STORED, cell, key
+from cpjax.data.cells import EMPTY, STORED, cell, key
 from cpjax.data.grid import Grid
 from cpjax.data.messages import listed, report
 from cpjax.data.numbers import is_missing, looks_like_number
@@ -30,13 +30,14 @@ _DATE_PARTS = {
 
 def value_columns(grid: Grid, taken: Sequence[int]) -> list[int]:
     """The other columns, except for remarks and an unnamed first one of row numbers."""
-    first = grid.cells.row(grid.rows[0])
+    codes = grid.cells.codes[grid.rows[0]]
+    first, is_stored = grid.cells.pool[np.maximum(codes, EMPTY)], (codes == STORED).tolist()
     columns = [
         at
         for at, name in enumerate(grid.header)
         if at not in taken
         and (at or name)
-        and (looks_like_number(cell(first, at)) or _holds_values(grid, at))
+        and (is_stored[at] or looks_like_number(first[at]) or _holds_values(grid, at))
     ]
     if not columns:
         raise ValueError("No column has numbers, apart from the dates and the labels.")

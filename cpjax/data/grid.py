@@ -51,13 +51,17 @@ class Grid(NamedTuple):
         """The positions of columns, in any letter case unless case tells two columns apart."""
         exact: dict[str, list[int]] = {}
         loose: dict[str, list[int]] = {}
+        wanted = set(map(key, names))
         for position, name in enumerate(self.header):
-            exact.setdefault(name, []).append(position)
-            loose.setdefault(key(name), []).append(position)
+            if key(name) in wanted:
+                exact.setdefault(name, []).append(position)
+                loose.setdefault(key(name), []).append(position)
         found = [exact.get(name) or loose.get(key(name), []) for name in names]
         for name, positions in zip(names, found, strict=True):
             if not positions:
-                raise ValueError(f"The table has no column {name!r}.{suggestion(name, exact)}")
+                raise ValueError(
+                    f"The table has no column {name!r}.{suggestion(name, self.header)}"
+                )
             if len(positions) > 1 and name:
                 raise ValueError(
                     f"The header has {len(positions)} columns called {name!r}: rename them. If "

@@ -61,7 +61,8 @@ def header_of(grid: Grid, columns: Sequence[int], time: int, depth: int = 1) -> 
 
     def is_clear(chosen: list[int]) -> bool:
         found = completed(chosen)
-        return all(map(all, found)) and len(set(zip(*found, strict=True))) == len(columns)
+        distinct = set(found[0] if len(found) == 1 else zip(*found, strict=True))
+        return all(map(all, found)) and len(distinct) == len(columns)
 
     others = [i for i in (*range(own + 1, len(rows)), *reversed(range(own))) if any(labels[i])]
     others.sort(key=is_units)

@@ -85,7 +85,7 @@ def parse_numbers(
         """Fill in the blocks that are bare numbers, and return the others."""
         others = []
         for block in blocks:
-            if (found := _bare_numbers(texts(block), mark)) is None:
+            if (found := bare_numbers(texts(block), mark)) is None:
                 others.append(block)
             else:
                 values[block] = found
@@ -149,7 +149,7 @@ def _detected_mark(
     return "."
 
 
-def _bare_numbers(texts: list[str], mark: str) -> np.ndarray | None:
+def bare_numbers(texts: list[str], mark: str) -> np.ndarray | None:
     """The values, if every text is a number as a program writes it, or a usual missing mark."""
     numbers = (
         texts

@@ -25,6 +25,7 @@ Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame
 
 # The header is sought in this many rows, or fewer if they hold this many cells.
 _TOP_ROWS, _TOP_CELLS = 200, 20_000
+_WIDE_ROWS = 5  # Enough for a header of several rows, and the first data.
 _DAMAGED = "This is a damaged workbook or zip archive: unpack it, or save it again as .xlsx."
 
 
@@ -97,7 +98,9 @@ def _text(name: str, text: bytes, decimal: str | None) -> Iterator[Sheet]:
             for _, row in rows_of(text, separator):
                 top.append(row)
                 cells += len(row)
-                if len(top) >= _TOP_ROWS or (cells > _TOP_CELLS and len(top) > 8):
+                if len(top) >= _TOP_ROWS or (
+                    cells > _TOP_CELLS and cells >= _WIDE_ROWS * len(row) > _TOP_CELLS / _TOP_ROWS
+                ):
                     break
         except ValueError as error:  # Perhaps only because this is the wrong separator.
             failure = failure or (None if top else error)

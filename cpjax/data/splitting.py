@@ -10,12 +10,15 @@ import pandas as pd
 
 from cpjax.data.cells import Cells, Column, stack
 from cpjax.data.decoding import cleaned
-from cpjax.data.numbers import USUAL_MISSING, decimal_mark, is_missing, is_number
+from cpjax.data.numbers import USUAL_MISSING, bare_numbers, decimal_mark, is_missing, is_number
+from cpjax.labelled.spelling import looks_like_date
 
 # Titles, headers and footnotes lie within this many lines of a file's ends.
 _MARGIN = 200
 # How much longer than those at the top a later label may be, before all is read again.
 _SPARE = 8
+# pandas is slow on rows of more cells than this, and their texts would crowd the memory.
+_WIDE = 2000
 # pandas may get a number's last digit wrong unless asked not to, until 3.1 drops the option.
 _IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _IS_OLD else {}
@@ -43,6 +46,13 @@ def rows_of(text: bytes, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 def split(text: bytes, separator: str, decimal: str | None, labels: Collection[int]) -> Cells:
     """All cells. Those in the columns `labels` stay text, however much they look like numbers."""
+    if (
+        separator == ","
+        and decimal != ","
+        and 0 <= max(labels, default=-1) < _MARGIN
+        and _is_wide(text)
+    ):
+        return stack([_wide_row(*row, labels) for row in rows_of(text, separator)])
     start, end = 0, len(text) - 1
     for _ in range(_MARGIN):
         start, end = text.find(b"\n", start) + 1, text.rfind(b"\n", 0, max(end, 0))
@@ -65,6 +75,24 @@ def _by_line(text: bytes, separator: str) -> Cells:
         widths.append(len(row))
         lines.append(line)
     return Cells.of_texts(flat, widths, lines, separator)
+
+
+def _is_wide(text: bytes) -> bool:
+    """Whether the middle line has very many cells, and does not quote its numbers."""
+    middle = len(text) // 2
+    line = text[text.rfind(b"\n", 0, middle) + 1 : text.find(b"\n", middle)]
+    return line.count(b",") > _WIDE and b'"' not in line[len(line) // 2 :]
+
+
+def _wide_row(line: int, row: list[str], labels: Collection[int]) -> Cells:
+    """One row, with the cells after its labels as numbers if it is a row of data."""
+    cut = max(labels) + 1
+    is_data = any(map(looks_like_date, row[:cut])) and len(row) > cut
+    values = bare_numbers(row[cut:], ".") if is_data else None
+    if values is None:
+        return Cells.of_texts(row, [len(row)], [line], ",")
+    texts = {at: Column(np.zeros(1, int), [row[at]]) for at in range(cut)}
+    return Cells.of_columns(texts, np.append(np.full(cut, np.nan), values)[None], line, ",")
 
 
 def _in_bulk(
@@ -107,16 +135,16 @@ def _in_bulk(
         frame = read(kinds)
         numbers, texts = _columns(frame, kinds)
 
-    quoted = 0
-    for codes, cells in texts.values():
-        if "\n" in (joined := "".join(cells)):
-            raise ValueError("A cell spans lines, whose numbers would be lost.")
-        if separator in joined:
-            quoted += np.array([cell.count(separator) for cell in cells])[codes].sum()
+    if frame.shape[1] != width or any("\n" in "".join(cells) for _, cells in texts.values()):
+        raise ValueError("The lines are of another width, or a cell spans several.")
     # pandas pads a short line in silence, but the count of separators gives it away.
-    separators = text.count(separator.encode()) - quoted
-    if frame.shape[1] != width or separators != len(frame) * (width - 1):
-        raise ValueError("The lines are uneven.")
+    last = texts.get(width - 1)
+    if np.isnan(numbers[:, -1]).any() if last is None else "" in last.texts:
+        quoted = (
+            np.take([c.count(separator) for c in t.texts], t.codes).sum() for t in texts.values()
+        )
+        if text.count(separator.encode()) - sum(quoted) != len(frame) * (width - 1):
+            raise ValueError("Some lines are short.")
     texts = {at: Column(codes, cleaned(cells)) for at, (codes, cells) in texts.items()}
     return Cells.of_columns(texts, numbers, _MARGIN + 1, separator), len(frame)
 
@@ -140,9 +168,10 @@ def _factorized(values: np.ndarray) -> Column:
     """Bytes as a column. They are compared eight at a time, as integers."""
     if values.view(np.uint8)[values.itemsize - 1 :: values.itemsize].any():
         raise ValueError("A cell may have been cut short.")
-    first, *others = values.view(np.uint64).reshape(len(values), -1).T
+    words = values.view(np.uint64).reshape(len(values), -1).T
+    first, *others = [word for word in words if (word != word[0]).any()] or words[:1]
     codes = pd.factorize(first)[0]
-    for word in (word for word in others if word.any()):
+    for word in others:
         part, unique = pd.factorize(word)
         codes = pd.factorize(codes * len(unique) + part)[0]
     rows = np.empty(codes.max() + 1, int)

@@ -100,9 +100,11 @@ class Calendar(NamedTuple):
             dates = pd.date_range(start, periods=size, freq=offset)
         if times.tz is not None:
             summer = np.ones(size, bool)
+            is_plain = not dates.tz_localize(times.tz, ambiguous="NaT", nonexistent="NaT").hasnans
             dates = dates.tz_localize(times.tz, ambiguous=summer, nonexistent="shift_forward")
-            with contextlib.suppress(ValueError):  # A skipped hour breaks the frequency.
-                dates = pd.DatetimeIndex(dates, freq=self.offset)
+            if is_plain:  # A skipped or repeated hour breaks the frequency.
+                with contextlib.suppress(ValueError):
+                    dates = pd.DatetimeIndex(dates, freq=self.offset)
         return dates.as_unit(times.unit)
 
     def _usual_clock(self, time: pd.Timestamp) -> pd.Timestamp:

@@ -341,3 +341,15 @@ def test_the_benchmark_reads_what_it_writes(tmp_path):
     assert_array_equal(data.values.ravel(), pd.read_csv(path)["value"])
     benchmark_reading.main(["--quick", "--out", str(tmp_path)])
     assert len(pd.read_csv(tmp_path / "benchmark_reading.csv")) == 6
+
+
+def test_a_very_wide_table_keeps_its_names_gaps_and_flags():
+    names = [f"{n:05}" for n in range(2100)]
+    values = np.random.default_rng(0).normal(size=(3, len(names)))
+    rows = [[str(2000 + t), *map(repr, row)] for t, row in enumerate(values.tolist())]
+    rows[1][5], rows[2][7], values[1, 4] = "NA", rows[2][7] + " e", np.nan
+    text = "\n".join(map(",".join, [["A title"], ["date", *names], *rows, ["A note"]]))
+    with pytest.warns(DataWarning, match="Line 5, column '00006'"):
+        data = read(text, missing="keep")
+    assert_array_equal(data, values)
+    assert list(data["series"].values) == names

@@ -10,6 +10,7 @@ from cpjax.data.frequency import time_of
 from cpjax.data.messages import check_choice, listed, report, shown
 
 _POLICIES = ["raise", "keep", "trim", "drop", "ffill", "interpolate"]
+_KEEP = "Or pass missing='keep', and fit with missing='model'."
 
 
 def handle_missing(
@@ -56,8 +57,7 @@ def handle_missing(
         tried = "" if missing == "raise" else f" They remain after missing={missing!r}."
         raise ValueError(
             f"{_describe(data)}.{tried} Pass missing='trim', 'drop', 'ffill', 'interpolate' or "
-            "a list of these to apply in turn. Or pass missing='keep', and fit with "
-            "missing='model'."
+            f"a list of these to apply in turn. {_KEEP}"
         )
     return data
 
@@ -82,7 +82,9 @@ def _fill(data: xr.DataArray, policy: str) -> xr.DataArray:
 def _trim(data: xr.DataArray) -> xr.DataArray:
     complete = np.flatnonzero(data.notnull().all(data.dims[1:]))
     if not len(complete):
-        raise ValueError(f"{_describe(data)}. No period is complete, so 'trim' leaves nothing.")
+        raise ValueError(
+            f"{_describe(data)}. No period is complete, so 'trim' leaves nothing. {_KEEP}"
+        )
     kept = data[complete[0] : complete[-1] + 1]
     if len(kept) < len(data):
         time = kept.get_index(data.dims[0])
@@ -106,7 +108,7 @@ def _drop(data: xr.DataArray, mode: str | None) -> xr.DataArray:
         ]
         raise ValueError(
             f"{_describe(data)}. Every {name} has one, so 'drop' leaves nothing: {''.join(cures)}"
-            "cut or 'trim' the periods first."
+            f"cut or 'trim' the periods first. {_KEEP}"
         )
     if holed[name].any():
         dropped = data.get_index(name)[holed[name]]

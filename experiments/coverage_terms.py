@@ -116,10 +116,19 @@ def intervals(
     return found | {"nowcast": share_inside(future[0, 1:], lower[0, 1:], upper[0, 1:])}
 
 
-def granger(seed: int, shape: Shape, T: int, *, all_terms: bool, link: str) -> dict[str, float]:
+def granger(
+    seed: int,
+    shape: Shape,
+    T: int,
+    *,
+    all_terms: bool = False,
+    link: str = "drives nothing",
+    noise: str = "scalar",
+    rho: float = 0.5,
+) -> dict[str, float]:
     """Whether the first label of the first mode is found to predict the others, at 5%."""
-    _, exog, Y = in_float64(_draw, seed, shape, T, all_terms, 0.5, link)
-    fit = cpjax.fit_tar(Y, RANK, **_options(all_terms, exog))
+    _, exog, Y = in_float64(_draw, seed, shape, T, all_terms, rho, link)
+    fit = cpjax.fit_tar(Y, RANK, noise=noise, **_options(all_terms, exog))
     return {"rejected": fit.granger_test({0: 0}).pvalue <= 0.05}
 
 
@@ -136,15 +145,14 @@ TABLES: dict[str, dict[str, Replicate]] = {
         "CP, wild rows": functools.partial(_cp, flaw="wild rows"),
     },
     "granger": {
-        f"{'all terms' if every else 'CP'}, {link}": functools.partial(
-            granger, all_terms=every, link=link
-        )
-        for every, link in [
-            (False, "drives nothing"),
-            (False, "drives itself"),
-            (False, "kept"),
-            (True, "drives nothing"),
-        ]
+        "CP, drives nothing": functools.partial(granger, link="drives nothing"),
+        "CP, drives itself": functools.partial(granger, link="drives itself"),
+        "CP, kept": functools.partial(granger, link="kept"),
+        "all terms, drives nothing": functools.partial(granger, all_terms=True),
+        "all terms, white, drives nothing": functools.partial(granger, all_terms=True, rho=0.0),
+        "CP, modewise, drives itself": functools.partial(
+            granger, link="drives itself", noise="modewise"
+        ),
     },
 }
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpjax.checks import FitWarning, warn
 from cpjax.core import CP, sandwich
 from cpjax.inference import checks
 from cpjax.inference.covariances import flat
@@ -18,6 +19,9 @@ Cause = Mapping[str, Hashable | Sequence[Hashable]] | Mapping[int, Hashable | Se
 
 # A restriction with less than this share of the others' spread repeats them.
 _REPEATED = 1e-7
+# A component is weak if the variances of its unit loadings sum to more than this. In simulations,
+# fits with such a component rejected a true null some four times too often.
+_WEAK = 0.15
 
 
 class Granger(NamedTuple):
@@ -57,6 +61,9 @@ def granger_test(fit: Fitted | Model, cause: Cause) -> Granger:
 
     Raises:
         ValueError: If the fit is not identified, not stationary, or sparse in that mode.
+
+    Warns:
+        FitWarning: If a component is too weak for the p-value to be trusted.
     """
     model = model_of(fit)
     checks.require_sound(model)
@@ -71,6 +78,7 @@ def granger_test(fit: Fitted | Model, cause: Cause) -> Granger:
             parts.append(_block(cp, changes, mode, order, chosen))
         else:
             checks.require_components(model)
+            _warn_if_weak(cp, changes)
             for component in range(cp.rank):
                 sides = (
                     _loadings(cp, changes, component, order + mode, chosen),
@@ -122,6 +130,17 @@ def _require_free_links(model: Model, mode: int) -> None:
         raise ValueError(
             "A sparse fit keeps the links that look strongest, so a test of them would reject too "
             "often: fit without direct, and without sparsity in the mode of cause."
+        )
+
+
+def _warn_if_weak(coef: CP, changes: np.ndarray) -> None:
+    spread = np.sum(changes[:, :, 1:] ** 2, axis=(0, 2)) / coef.weights**2
+    if spread.max() > _WEAK:
+        warn(
+            FitWarning,
+            f"The loadings of component {spread.argmax()} are poorly determined, so the p-value is "
+            "probably too small. Lower the rank, or if the noise is correlated fit with "
+            "noise='modewise'.",
         )
 
 

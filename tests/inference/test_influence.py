@@ -119,6 +119,7 @@ def linked(kind, seed):
     return cpjax.fit_tar(Y, 2, init=coef)
 
 
+@pytest.mark.filterwarnings("ignore:The loadings of component")
 def test_granger_sees_a_link_and_neither_kind_of_null():
     pvalues = {
         kind: np.array([linked(kind, seed).granger_test({0: 0}).pvalue for seed in range(30)])
@@ -141,7 +142,8 @@ def test_granger_of_a_full_rank_vector_is_the_usual_wald_test():
 
 
 def test_granger_counts_mode_terms_and_names_bad_causes(joint, tar):
-    assert joint.granger_test({1: [0, 1]}).df == 2 * 2 + 2 * 2
+    with pytest.warns(cpjax.FitWarning, match="poorly determined"):
+        assert joint.granger_test({1: [0, 1]}).df == 2 * 2 + 2 * 2
     for cause, message in [
         ("a", "pass a dict of one mode"),
         ({"city": "q"}, "cause has 'q' for city"),

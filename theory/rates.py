@@ -167,8 +167,8 @@ def _checked_rate(
     if not _calls.is_traced(kappas) and np.any(checked[1] > checked[2] * (1 + 1e-6)):
         raise ValueError(f"kappas is {tuple(kappas)}: pass (kappa1, kappa2), the smaller first.")
     levels = _calls.check_sparsity(sparsity, coef)
-    static = {"shape": coef.shape, "rank": coef.rank, "order": order, "lags": lags}
-    return evaluate(_rate, *checked, noise_cov, levels, **static)
+    arrays = *checked, noise_cov, levels
+    return evaluate(_rate, *arrays, shape=coef.shape, rank=coef.rank, order=order, lags=lags)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "rank", "order", "lags"))

@@ -138,7 +138,6 @@ TABLES: dict[str, dict[str, Replicate]] = {
         "all terms, white": functools.partial(_all, rho=0.0),
         "all terms, white, gaps": functools.partial(_all, rho=0.0, flaw="gaps"),
         "all terms": _all,
-        "all terms, modewise": functools.partial(_all, noise="modewise"),
         "CP, modewise": functools.partial(_cp, noise="modewise"),
         "CP, diagonal": functools.partial(_cp, noise="diagonal"),
         "CP, row weights": functools.partial(_cp, flaw="row weights"),

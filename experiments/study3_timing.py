@@ -131,7 +131,7 @@ def draw(table: pd.DataFrame) -> dict[str, Figure]:
 
 def main(arguments: list[str] | None = None) -> None:
     """Write `study3_timing.csv` and its figure. Times are never taken from a checkpoint."""
-    parser = studies.parser(__doc__, replications=20)
+    parser = studies.parser(__doc__, replications=20, batched=False)
     parser.add_argument("--p", type=int, nargs="+", default=[5, 6, 7, 8])
     parser.add_argument("--R", type=int, nargs="+", default=[2, 3, 4])
     parser.add_argument("--lasso-steps", type=int, default=1000, help="the Lasso's step limit")

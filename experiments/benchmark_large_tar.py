@@ -60,7 +60,7 @@ def main(arguments: list[str] | None = None) -> None:
     cube, box = (((3, 4), 49),) * 2 if args.quick else (((40, 40, 40), 200), ((36, 32, 28), 640))
     runs = [benchmarking.with_peak_memory(simulate_and_fit, *cube, y) for y in (False, True)]
     with tempfile.TemporaryDirectory() as folder:
-        (truth, Y), file = simulate(*box, 3), Path(folder, "series.npy")
+        (truth, Y), file = simulate(box[0], box[1], lags=3), Path(folder, "series.npy")
         np.save(file, Y)
         runs += [
             benchmarking.with_peak_memory(load_and_fit, truth, file, 3, y) for y in (False, True)

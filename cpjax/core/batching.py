@@ -35,6 +35,7 @@ class Scored(Protocol):
 
 
 Candidate = TypeVar("Candidate", bound=Scored)
+_Search = tuple[Candidate, Array]  # The best so far, and the next index.
 
 
 @custom_vmap
@@ -85,11 +86,14 @@ def repeat(
             pool = jax.lax.while_loop(lambda p: _count(pending(p, own)) > enough, advance, pool)
             return _put(state, members, pool)
 
+        def more_than(leave: int, state: Tree) -> Array:
+            return _count(pending(state, data)) > leave
+
         wide = pool_width(size)
         narrow = math.ceil(wide / _STRAGGLER_SHARE)
         for width, leave in [(wide, narrow), (narrow, 0)] if narrow > 1 else [(wide, 0)]:
             state = jax.lax.while_loop(
-                lambda state, leave=leave: _count(pending(state, data)) > leave,
+                functools.partial(more_than, leave),
                 functools.partial(turn, width, leave),
                 state,
             )
@@ -137,25 +141,24 @@ def best_of(
     next attempts at once.
     """
     attempt = _traced_once(attempt)
-    State = tuple[Candidate, Array]
 
-    def unfinished(state: State, goal: tuple[Array, Array]) -> Array:
+    def unfinished(state: _Search, goal: tuple[Array, Array]) -> Array:
         return (state[1] < goal[0]) & (state[0].error > goal[1])
 
     @custom_vmap
-    def alone(state: State, goal: tuple[Array, Array], data: Data) -> Candidate:
-        def advance(state: State) -> State:
+    def alone(state: _Search, goal: tuple[Array, Array], data: Data) -> Candidate:
+        def advance(state: _Search) -> _Search:
             best, found = state[0], attempt(state[1], data)
             return choose(found.error < best.error, found, best), state[1] + 1
 
         return jax.lax.while_loop(lambda state: unfinished(state, goal), advance, state)[0]
 
     @alone.def_vmap
-    def pooled(size: int, batched: list, state: State, goal: tuple, data: Data) -> tuple:
+    def pooled(size: int, batched: list, state: _Search, goal: tuple, data: Data) -> tuple:
         state, goal = _spread((state, goal), tuple(batched[:2]), size)
         width = pool_width(size)
 
-        def turn(state: State) -> State:
+        def turn(state: _Search) -> _Search:
             waiting = unfinished(state, goal)
             ahead, place = jnp.divmod(jnp.arange(width, dtype=jnp.int32), _count(waiting))
             members = _first(waiting, width)[place]

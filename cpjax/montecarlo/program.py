@@ -26,7 +26,9 @@ _Arrays = dict[str, Array]
 _One = Callable[[Array, Array, _Arrays], _Arrays]
 
 _LARGEST_LOOP = 256
-_LARGEST_BATCH = 1024
+# Sixteen times the batch takes under twice the steps, so an accelerator gets a large one. On a CPU
+# the time per fit doubles once a batch outgrows the cache.
+_LARGEST_BATCH, _LARGEST_CPU_BATCH = 1024, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,7 +152,8 @@ class Program:
         if not plan.vectorize:
             return min(plan.chunk_size or _LARGEST_LOOP, room)
         share = math.ceil(plan.replications / (len(plan.devices) * jax.process_count()))
-        return min(plan.chunk_size or _LARGEST_BATCH, room, math.ceil(share / plan.workers))
+        largest = _LARGEST_CPU_BATCH if plan.devices[0].platform == "cpu" else _LARGEST_BATCH
+        return min(plan.chunk_size or largest, room, math.ceil(share / plan.workers))
 
 
 def _side_by_side(one: _One, seed: Array, indices: Array, _: Array, settings: _Arrays) -> _Arrays:

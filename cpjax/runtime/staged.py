@@ -122,7 +122,7 @@ class _Shared(list):
     """A list whose repeated arrays leave a program once. XLA would copy each repeat."""
 
 
-def _distinct_leaves(shared: _Shared) -> tuple[list, Hashable]:
+def _distinct_leaves(shared: _Shared) -> tuple[list, tuple]:
     leaves, structure = jax.tree.flatten(list(shared))
     distinct = {id(leaf): leaf for leaf in leaves}
     return list(distinct.values()), (structure, *(list(distinct).index(id(x)) for x in leaves))
@@ -143,7 +143,7 @@ def _compile_ahead(
     """The first time that these shapes are seen, compile the stages that the fit will reach."""
     leaves, structure = jax.tree.flatten(request)
     signature = parts.set_up, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-    if signature in _SEEN or usable_cores() == 1 or jax.config.jax_disable_jit:
+    if signature in _SEEN or usable_cores() == 1 or jax.config.values["jax_disable_jit"]:
         return {}
     _SEEN.add(signature)
     compiling = {}

@@ -1,6 +1,6 @@
 """The plan of the automatic start: the two-stage start, then rivals to it where it leaves doubt."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,10 +13,8 @@ _SHORT_SEARCH = 4  # Rounds.
 _LOW_RANK = 4  # Above this rank, a component's rounds fall in proportion.
 _COMPONENTS = 64  # The most that all attempts together search for, if there are over two.
 
-Flag, Real, Count = TypeVar("Flag"), TypeVar("Real"), TypeVar("Count")
 
-
-class Attempt(NamedTuple, Generic[Flag, Real, Count]):
+class Attempt(NamedTuple):
     """One way to a start.
 
     Attributes:
@@ -26,22 +24,22 @@ class Attempt(NamedTuple, Generic[Flag, Real, Count]):
         rounds: Of the search, for one component. With 0 the estimate is tried as it is.
     """
 
-    keep: Flag
-    random: Flag
-    softness: Real
-    rounds: Count
+    keep: Array | bool
+    random: Array | bool
+    softness: Array | float
+    rounds: Array | int
 
 
-def plan(response_order: int, rank: int) -> list[Attempt[bool, float, int]]:
+def plan(response_order: int, rank: int) -> list[Attempt]:
     """The attempts, in order. Each costs more at a high rank, so there are fewer and shorter."""
 
-    def decompose(softness: float, rounds: int) -> Attempt[bool, float, int]:
+    def decompose(softness: float, rounds: int) -> Attempt:
         return Attempt(keep=False, random=False, softness=softness, rounds=rounds)
 
-    def revisit(softness: float, rounds: int) -> Attempt[bool, float, int]:
+    def revisit(softness: float, rounds: int) -> Attempt:
         return Attempt(keep=True, random=False, softness=softness, rounds=rounds)
 
-    def draw(softness: float, rounds: int) -> Attempt[bool, float, int]:
+    def draw(softness: float, rounds: int) -> Attempt:
         return Attempt(keep=True, random=True, softness=softness, rounds=rounds)
 
     if response_order > 1:
@@ -63,9 +61,7 @@ def plan(response_order: int, rank: int) -> list[Attempt[bool, float, int]]:
     return attempts[: max(2, _COMPONENTS // rank)]
 
 
-def look_up(
-    attempts: list[Attempt[bool, float, int]], index: Array
-) -> Attempt[Array, Array, Array]:
+def look_up(attempts: list[Attempt], index: Array) -> Attempt:
     """The attempt at a traced position."""
     columns = zip(zip(*attempts, strict=True), (bool, bool, jnp.float32, jnp.int32), strict=True)
     return Attempt(*(jnp.asarray(column, dtype)[index] for column, dtype in columns))

@@ -56,7 +56,9 @@ class Draft(NamedTuple):
     noise: Noise
 
 
-def first_stage(white: Whitened, levels: Levels, old: Iterate, keep: Array, draws: Array) -> Draft:
+def first_stage(
+    white: Whitened, levels: Levels, old: Iterate, keep: Array | bool, draws: Array
+) -> Draft:
     """Response loadings and factor series: those of `old` if `keep`, else from a decomposition.
 
     `levels` are those of the response and of the predictor. `draws` holds random response loadings.
@@ -93,7 +95,7 @@ def second_stage(
     *,
     r: Array,
     wave: Array,
-    keep: Array,
+    keep: Array | bool,
     rounds: Array,
 ) -> tuple[Draft, Array]:
     """One wave of the search for component `r`, and whether another must follow.

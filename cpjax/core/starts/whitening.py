@@ -60,7 +60,7 @@ def row_space(X: View, Y: View) -> RowSpace:
     return RowSpace(predictor, View(response), relative.astype(jnp.float32), scale)
 
 
-def whiten(rows: RowSpace, softness: Array) -> Whitened:
+def whiten(rows: RowSpace, softness: Array | float) -> Whitened:
     """Weigh the rows alike, but for those whose squared singular value is below `softness`."""
     power = rows.singular**2
     gain = power / (power + softness)

@@ -53,6 +53,7 @@ nav:
       - studies.md
       - predictions.md
       - applications.md
+      - panels.md
       - coverage.md
       - weights-and-gaps.md
       - benchmarks.md

@@ -1,5 +1,6 @@
 """Settings shared by every test, and by the processes that tests start."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +23,7 @@ import pytest
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20)
 hypothesis.settings.load_profile("quick")
+MAPS = Path("/proc/self/maps")
 
 
 @pytest.fixture
@@ -29,3 +31,12 @@ def x64():
     """Float64 with strict rank promotion, for tests of pure functions."""
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_programs():
+    """Each compiled program maps memory, and Linux ends a process at 65,530 maps."""
+    yield
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()

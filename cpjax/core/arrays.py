@@ -33,3 +33,13 @@ def draw(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...]) -> A
     """A float32 sample. It is drawn flat, or the generator is unrolled over each short axis."""
     flat = sampler(key, shape=(math.prod(shape),), dtype=jnp.float32)
     return jax.lax.optimization_barrier(flat).reshape(shape)
+
+
+@jax.custom_jvp
+def tied(first: Array, second: Array) -> tuple[Array, Array]:
+    """Both arrays, which XLA must take to depend on each other."""
+    return jax.lax.optimization_barrier((first, second))
+
+
+# JAX 0.12 cannot transpose a barrier if one of its tangents is a constant.
+tied.defjvp(lambda primals, tangents: (tied(*primals), tangents))

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from cpjax.core.arrays import tied
 from cpjax.core.contractions import outer
 from cpjax.core.cp import CP, normalize, stack, truncate, unstack
 from cpjax.core.precision import floats
@@ -73,7 +73,7 @@ def to_cp(iterate: Iterate, problem: Problem) -> CP:
     return CP(iterate.weights, response + unstack(iterate.predictor, problem.X.dims))
 
 
-def blank(problem: Problem, rank: int, dtype: jnp.dtype) -> Iterate:
+def blank(problem: Problem, rank: int, dtype: DTypeLike) -> Iterate:
     """An iterate of zeros."""
     sides = [(len(side.dims), rank, max(side.dims, default=1)) for side in (problem.Y, problem.X)]
     return Iterate(*(jnp.zeros(shape, dtype) for shape in (rank, *sides)))
@@ -94,7 +94,7 @@ def squared_error(response: Array, F: Array, Y: View) -> Array:
     A, F, residuals = outer(response, Y.dims), Y.spread(F, 0), Y.values.reshape(Y.size, -1)
     if Y.gain is not None:
         # Tied to `F`, or XLA would keep the weighted data as a constant of the solver's loop.
-        gain, F = jax.lax.optimization_barrier((Y.spread(Y.gain[None], 0), F))
+        gain, F = tied(Y.spread(Y.gain[None], 0), F)
         residuals = residuals * gain
     if len(F) > _FUSED_RANK:
         return jnp.sum((residuals - A.T @ F) ** 2)

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import Literal, cast
 
 import jax
 import numpy as np
 
-from cpjax.core import CP, Status, terms
+from cpjax.core import Status, terms
 from cpjax.core.terms import Terms
+from cpjax.core.terms.stages import plan
 from cpjax.models.diagnostics import tie_break
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Model, pinned
 from cpjax.models.options import Init, Options
 from cpjax.models.sample import Sample
-from cpjax.runtime.compilation import compiler_options
+from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.staged import run_joint_fit
 
 
 def spec(sample: Sample, options: Options) -> terms.Spec:
@@ -68,12 +68,12 @@ def estimate(sample: Sample, options: Options, init: Init | Terms = None) -> Mod
     spare = padded_length(rows) - rows
     padded = jax.tree.map(lambda part: _padded(part, spare), given)
     padded.row_weights[len(given.Y) :] = 0
-    method, start = (None, init) if isinstance(init, CP | Terms) else (init, None)
+    start, form = plan(options.rank, spec(sample, options), init, options.max_sweeps)
+    refuse_if_forked()
     with jax.enable_x64(options.dtype == "float64"):
-        traced = jax.tree.map(lambda part: _cast(part, options), (padded, start, options.tol))
-        static = options.rank, spec(sample, options), method, options.max_sweeps
+        padded, start, tol = jax.tree.map(lambda x: _cast(x, options), (padded, start, options.tol))
         key = jax.random.key(np.uint32(options.seed))
-        found = jax.device_get(_compiled()(key, *traced, penalties(sample, options), *static))
+        found = run_joint_fit(key, padded, start, penalties(sample, options), tol, form)
     used, guarded = slice(sample.lags, len(given.Y)), options.outliers == "downweight"
     weighted = guarded or sample.weights is not None
     return Model(
@@ -81,35 +81,12 @@ def estimate(sample: Sample, options: Options, init: Init | Terms = None) -> Mod
         options,
         pinned(found.terms, sample),
         float(found.loss),
-        found.history[: int(found.sweeps) + 1],
+        np.asarray(found.history)[: int(found.sweeps) + 1],
         Status(int(found.status)),
-        noise_cov=None if options.noise == "scalar" else found.noise_cov,
+        noise_cov=None if options.noise == "scalar" else jax.device_get(found.noise_cov),
         row_weights=np.asarray(found.row_weights[used], float) if weighted else None,
-        wild=found.wild[used] if guarded else None,
-        own_ridge=found.own_ridge if options.own_lags else None,
-    )
-
-
-@functools.cache
-def _compiled() -> Callable[..., terms.JointEstimate]:
-    """Jitted on first use, since asking for the options starts JAX's backend."""
-    return jax.jit(_fit, static_argnums=(5, 6, 7, 8), compiler_options=compiler_options())
-
-
-def _fit(
-    key: jax.Array,
-    data: terms.Data,
-    start: CP | Terms | None,
-    tol: jax.Array,
-    penalties: terms.Penalties,
-    rank: int,
-    spec: terms.Spec,
-    method: str | None,
-    max_sweeps: int,
-) -> terms.JointEstimate:
-    init = method if start is None else start
-    return terms.fit_terms(
-        key, data, rank, spec, penalties, init=init, tol=tol, max_sweeps=max_sweeps
+        wild=np.asarray(found.wild[used]) if guarded else None,
+        own_ridge=np.asarray(found.own_ridge) if options.own_lags else None,
     )
 
 

@@ -1,15 +1,13 @@
-"""The core's fit, run one stage at a time.
+"""The core's fits, run one stage at a time.
 
 Between two calls Python has control, so Ctrl-C ends a fit and progress can be shown. The stages
 also compile side by side, while the first ones already run.
 """
 
-import concurrent.futures
 import functools
 import time
-from collections.abc import Callable, Hashable
-from concurrent.futures import Future
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,10 +16,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from cpjax.core.estimator import Estimate, Form, Request, conclude, set_up
 from cpjax.core.precision import full_precision
 from cpjax.core.stages import STAGES, Inputs, Stage, State
-from cpjax.runtime.compilation import compiler_options
+from cpjax.core.terms import Data, JointEstimate, Penalties, Terms
+from cpjax.core.terms import stages as joint
+from cpjax.core.terms.estimator import conclude as conclude_joint
+from cpjax.runtime.compilation import Call, compiler_options, compiling, is_new
 from cpjax.runtime.progress import progress_line
 from cpjax.runtime.scopes import platform
-from cpjax.runtime.threads import Workers, raise_if_cancelled, usable_cores
 
 _CALL_SECONDS = 0.1  # Calls of the descent grow until they last about this long.
 _FIRST_CALL_WORK = 2**26  # Entries of the data, times the rank, times the sweeps.
@@ -50,18 +50,9 @@ def run_fit(
     the data are sharded over it.
     """
     parts = _programs(form, batch, mesh, platform())
-    work = form.rank * sum(leaf.size for leaf in jax.tree.leaves((request.X, request.Y)))
-    pause = min(max(_FIRST_CALL_WORK // work, 1), _FIRST_CALL_SWEEPS)
-    with progress_line() as show, Workers(usable_cores()) as compilers:
-        compiling = {} if mesh else _compile_ahead(parts, request, compilers)
-
-        def call(program: jax.stages.Wrapped, *arguments: object) -> Any:
-            while program in compiling and not compiling[program].done():
-                show(lambda: "compiling")
-                concurrent.futures.wait([compiling[program]], _CALL_SECONDS)
-            raise_if_cancelled()
-            return program(*arguments)
-
+    pause = _first_pause((request.X, request.Y), form.rank)
+    ahead = _calls_of_fit(parts, request) if not mesh and is_new(parts.set_up, request) else ()
+    with progress_line() as show, compiling(ahead, show) as call:
         state, (inputs,), units = call(parts.set_up, request)
         del request  # The working copy replaces it.
         stage = Stage.DESCEND if state.contest is None else Stage.PROPOSE
@@ -76,6 +67,47 @@ def run_fit(
                 pause = min(2 * pause, form.longest)
         state = state._replace(contest=None)
         return Estimate(*jax.device_get(call(parts.conclude, state, inputs.problem, units)))
+
+
+def run_joint_fit(
+    key: jax.Array,
+    data: Data,
+    start: Terms | None,
+    penalties: Penalties,
+    tol: float,
+    form: joint.Form,
+) -> JointEstimate:
+    """What `core.terms.fit_terms` gives, in NumPy."""
+    first, advance, last = _joint_programs(form, platform())
+    given, pause, attempt = (key, data, start, penalties), _first_pause(data, max(form.rank, 1)), 0
+
+    def calls() -> Iterator[Call]:
+        yield first, given
+        progress = first.trace(*given).out_info
+        yield advance, (progress, key, penalties, tol, np.int32(pause))
+        yield last, (progress.best, data, penalties)
+
+    with progress_line() as show, compiling(calls() if is_new(first, given) else (), show) as call:
+        progress = call(first, *given)
+        while attempt <= form.trials:
+            show(functools.partial(_describe_joint, progress, form))
+            began = time.monotonic()
+            progress = call(advance, progress, key, penalties, tol, np.int32(pause))
+            attempt = np.asarray(progress.attempt).item()
+            if time.monotonic() - began < _CALL_SECONDS:
+                pause = min(2 * pause, form.max_sweeps)
+        return jax.device_get(call(last, progress.best, data, penalties))
+
+
+def _first_pause(data: object, rank: int) -> int:
+    work = rank * sum(leaf.size for leaf in jax.tree.leaves(data))
+    return min(max(_FIRST_CALL_WORK // work, 1), _FIRST_CALL_SWEEPS)
+
+
+@functools.cache
+def _joint_programs(form: joint.Form, device: str) -> tuple[jax.stages.Wrapped, ...]:
+    first, advance = (functools.partial(part, form=form) for part in (joint.set_up, joint.advance))
+    return _jit(first, None), _jit(advance, None), _jit(conclude_joint, None)
 
 
 @functools.cache
@@ -134,29 +166,15 @@ jax.tree_util.register_pytree_node(
     lambda layout, leaves: _Shared(layout[0].unflatten(leaves[i] for i in layout[1:])),
 )
 
-_SEEN: set[Hashable] = set()
 
-
-def _compile_ahead(
-    parts: _Programs, request: Request, compilers: Workers
-) -> dict[jax.stages.Wrapped, Future]:
-    """The first time that these shapes are seen, compile the stages that the fit will reach."""
-    leaves, structure = jax.tree.flatten(request)
-    signature = parts.set_up, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-    if signature in _SEEN or usable_cores() == 1 or jax.config.values["jax_disable_jit"]:
-        return {}
-    _SEEN.add(signature)
-    compiling = {}
+def _calls_of_fit(parts: _Programs, request: Request) -> Iterator[Call]:
+    """The parts that a fit will reach, in order."""
+    yield parts.set_up, (request,)
     state, (inputs,), units = parts.set_up.trace(request).out_info
     order = [Stage.PROPOSE, Stage.SEARCH, Stage.BEGIN, Stage.DESCEND, Stage.JUDGE]
-    reached = [Stage.DESCEND] if state.contest is None else order
-    for program, arguments in [
-        (parts.set_up, (request,)),
-        *((parts.stages[stage], _arguments(stage, state, inputs)) for stage in reached),
-        (parts.conclude, (state._replace(contest=None), inputs.problem, units)),
-    ]:
-        compiling[program] = compilers.submit(program.lower(*arguments).compile)
-    return compiling
+    for stage in [Stage.DESCEND] if state.contest is None else order:
+        yield parts.stages[stage], _arguments(stage, state, inputs)
+    yield parts.conclude, (state._replace(contest=None), inputs.problem, units)
 
 
 def _describe(state: State, form: Form) -> str:
@@ -164,3 +182,8 @@ def _describe(state: State, form: Form) -> str:
     if at.stage != Stage.DESCEND:
         return f"start {at.attempt + 1}, component {min(at.component + 1, form.rank)}"
     return f"sweep {np.max(np.asarray(state.run.sweeps))}"
+
+
+def _describe_joint(progress: joint.Progress, form: joint.Form) -> str:
+    attempt, sweeps = jax.device_get((progress.attempt, progress.current.state.sweeps))
+    return f"start {attempt + 1}" if attempt < form.trials else f"sweep {sweeps}"

@@ -14,22 +14,27 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cpjax
-from cpjax.runtime import progress, staged
+from cpjax.runtime import compilation, progress, staged
 
 SERIES = np.random.default_rng(0).normal(size=(49, 3, 4))
 pytestmark = pytest.mark.filterwarnings("ignore::cpjax.FitWarning")
+EITHER_MODEL = pytest.mark.parametrize(
+    "options", [{}, {"noise": "diagonal"}], ids=["paper", "joint"]
+)
 
 
-def test_pauses_change_nothing(monkeypatch):
-    whole = cpjax.fit_tar(SERIES, 2)
+@EITHER_MODEL
+def test_pauses_change_nothing(monkeypatch, options):
+    whole = cpjax.fit_tar(SERIES, 2, **options)
     monkeypatch.setattr(staged, "_FIRST_CALL_SWEEPS", 1)
     monkeypatch.setattr(staged, "_CALL_SECONDS", 0.0)
     assert whole.sweeps > 3
-    assert_array_equal(cpjax.fit_tar(SERIES, 2).loss_history, whole.loss_history)
+    assert_array_equal(cpjax.fit_tar(SERIES, 2, **options).loss_history, whole.loss_history)
 
 
-def test_ctrl_c_ends_a_fit_and_frees_the_device(monkeypatch):
-    loss, calls = cpjax.fit_tar(SERIES, 2).loss, []
+@EITHER_MODEL
+def test_ctrl_c_ends_a_fit_and_frees_the_device(monkeypatch, options):
+    loss, calls = cpjax.fit_tar(SERIES, 2, **options).loss, []
 
     def press_at_the_third_stage():
         calls.append(None)
@@ -39,11 +44,11 @@ def test_ctrl_c_ends_a_fit_and_frees_the_device(monkeypatch):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(staged, "raise_if_cancelled", press_at_the_third_stage)
-            cpjax.fit_tar(SERIES, 2)
+            patch.setattr(compilation, "raise_if_cancelled", press_at_the_third_stage)
+            cpjax.fit_tar(SERIES, 2, **options)
     finally:
         signal.signal(signal.SIGINT, handler)
-    assert len(calls) == 3 and cpjax.fit_tar(SERIES, 2).loss == loss
+    assert len(calls) == 3 and cpjax.fit_tar(SERIES, 2, **options).loss == loss
 
 
 @pytest.mark.parametrize("terminal", [True, False])

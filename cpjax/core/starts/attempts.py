@@ -63,5 +63,5 @@ def plan(response_order: int, rank: int) -> list[Attempt]:
 
 def look_up(attempts: list[Attempt], index: Array) -> Attempt:
     """The attempt at a traced position."""
-    columns = zip(zip(*attempts, strict=True), (bool, bool, jnp.float32, jnp.int32), strict=True)
+    columns = zip(zip(*attempts, strict=True), ("bool", "bool", "float32", "int32"), strict=True)
     return Attempt(*(jnp.asarray(column, dtype)[index] for column, dtype in columns))

@@ -8,25 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.core.arrays import choose
 from cpjax.core.cp import CP, canonical
 from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import full_precision
 from cpjax.core.solver import Status
-from cpjax.core.terms import sweeps
 from cpjax.core.terms.lag_terms import own_ridge
 from cpjax.core.terms.model import Terms
 from cpjax.core.terms.options import Data, Penalties, Spec
-from cpjax.core.terms.preparation import prepare
-from cpjax.core.terms.problem import Problem
-from cpjax.core.terms.settling import Run, settle
+from cpjax.core.terms.settling import Run
 from cpjax.core.terms.small import by_row, ratio
-from cpjax.core.terms.starts import automatic_terms, random_terms
-from cpjax.core.terms.sweeps import State
+from cpjax.core.terms.stages import Form, advance, plan, set_up
 from cpjax.core.terms.wild import is_wild
 
-# The sweeps that a start gets before it meets its rival.
-_TRIAL_SWEEPS = 30
 _NO_PENALTIES = Penalties()
 
 
@@ -93,73 +86,29 @@ def fit_terms(
     """
     if rank < 0:
         raise ValueError(f"rank is {rank}: pass 0 or more.")
-    if isinstance(init, str) and init != "random":
-        raise ValueError(f'init is {init!r}: pass None, "random", a CP or Terms.')
-    start = Terms(init) if isinstance(init, CP) else init if isinstance(init, Terms) else None
-    spec, automatic = spec._replace(lags=tuple(spec.lags)), init is None and rank > 0
-    return _fit(key, data, start, penalties, tol, rank, spec, automatic, max_sweeps)
+    start, form = plan(rank, spec, init, max_sweeps)
+    return _fit(key, data, start, penalties, tol, form)
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "spec", "automatic", "max_sweeps"))
-@full_precision
+@functools.partial(jax.jit, static_argnames="form")
 def _fit(
-    key: Array,
-    data: Data,
-    start: Terms | None,
-    penalties: Penalties,
-    tol: Array,
-    rank: int,
-    spec: Spec,
-    automatic: bool,
-    max_sweeps: int,
+    key: Array, data: Data, start: Terms | None, penalties: Penalties, tol: Array, form: Form
 ) -> JointEstimate:
     data, penalties = refuse_derivative(
         (data, penalties), "fit_terms has no derivative: differentiate core.fit, or Terms.predict."
     )
-    problem, warm = prepare(data, spec), start is not None
-    if start is None:
-        start = random_terms(key, problem, rank)
-    found = (0, problem.shape) if start.cp is None else (start.cp.rank, start.cp.shape)
-    if found != (rank, problem.shape):
-        raise ValueError(
-            f"init has rank {found[0]} and shape {found[1]}: pass a CP term of rank {rank} and "
-            f"shape {problem.shape}."
-        )
-    run = problem, sweeps.init(start, problem, penalties, max_sweeps + 1)
-    if automatic:
-        run = _search(key, run, penalties, tol, rank, max_sweeps)
-    else:
-        run = settle(run, penalties, tol, max_sweeps, warm=warm)
-    return _finish(*run, data, penalties)
+    progress = jax.lax.while_loop(
+        lambda progress: progress.attempt <= form.trials,
+        lambda progress: advance(progress, key, penalties, tol, form.max_sweeps, form),
+        set_up(key, data, start, penalties, form),
+    )
+    return conclude(progress.best, data, penalties)
 
 
-def _search(
-    key: Array, run: Run, penalties: Penalties, tol: Array, rank: int, max_sweeps: int
-) -> Run:
-    """The automatic start, then a rival that knows the other terms, the gaps and the noise."""
-    spec = run[0].spec
-    starts = 2 if spec.adaptive or spec.own_lags or spec.mode_lags or spec.direct else 1
-
-    # One loop makes the trials and the last run, so that each part is compiled only once.
-    def attempt(index: Array, best: Run) -> Run:
-        problem, state = best
-
-        def restart() -> State:
-            lot = jax.random.fold_in(key, index)
-            terms = automatic_terms(lot, state.terms, problem, penalties, rank)
-            return sweeps.init(terms, problem, penalties, max_sweeps + 1)
-
-        last = index == starts
-        limit = jnp.where(last, max_sweeps, min(_TRIAL_SWEEPS, max_sweeps))
-        rival = settle((problem, jax.lax.cond(last, lambda: state, restart)), penalties, tol, limit)
-        # Losses compare only under the same weights.
-        wins = sweeps.resume(rival[1], problem, penalties).loss < (1 - tol) * state.loss
-        return choose(wins | (index == 0) | last, rival, best)
-
-    return jax.lax.fori_loop(0, starts + 1, attempt, run)
-
-
-def _finish(problem: Problem, state: State, data: Data, penalties: Penalties) -> JointEstimate:
+@full_precision
+def conclude(run: Run, data: Data, penalties: Penalties) -> JointEstimate:
+    """The result of a finished run."""
+    problem, state = run
     spec, panel, terms = problem.spec, problem.panel, state.terms
     if terms.cp is not None:
         terms = terms._replace(cp=canonical(terms.cp))

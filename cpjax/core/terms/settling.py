@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from cpjax.core.batching import repeat
 from cpjax.core.terms import sweeps
@@ -28,50 +27,58 @@ _OVERSHOOT = 0.5
 _FADE_AFTER, _FADE = 100, 0.7
 
 Run = tuple[Problem, State]
-_Rules = tuple[Penalties, Array, Array]
 
 
-class _Stage(NamedTuple):
+class Rules(NamedTuple):
+    """How to settle. A run ends at `limit` sweeps in all, and is paused once it has `reach`."""
+
+    penalties: Penalties
+    tol: Array
+    limit: Array
+    reach: Array
+
+
+class Settling(NamedTuple):
+    """A run with its refreshes, which can be paused and resumed as if it had not been."""
+
     problem: Problem
     state: State
     pace: Array
     length: Array  # The most sweeps before the next refresh.
-    moves: tuple[Array, Array]  # What the last refresh did to the predictors and to the trust.
+    moves: tuple[Array, ...]  # What the last refresh did to the predictors and to the trust.
 
 
-def settle(
-    run: Run, penalties: Penalties, tol: Array, limit: ArrayLike, *, warm: bool = False
-) -> Run:
-    """Continue `run` until nothing changes any more, or until it has had `limit` sweeps in all.
-
-    A `warm` start sets the gaps and the weights before its first sweep, which would spoil it.
-    """
+def begin(run: Run, *, warm: bool = False) -> Settling:
+    """A `warm` start sets the gaps and the weights before its first sweep, which would spoil it."""
     problem, state = run
-    rules = penalties, jnp.asarray(tol, state.loss.dtype), jnp.asarray(limit, jnp.int32)
-    if not problem.spec.adaptive:
-        return problem, repeat(_descending, _sweep, state, (problem, rules))
-    still = jnp.zeros_like(problem.predictors), jnp.zeros_like(problem.trust)
-    length = jnp.int32(0 if warm else _STAGE_SWEEPS)
-    first = _Stage(problem, state, jnp.ones_like(state.loss), length, still)
-    stage = repeat(_unfinished, _advance, first, rules)
-    return stage.problem, stage.state
+    moving = (problem.predictors, problem.trust) if problem.spec.adaptive else ()
+    length, still = jnp.int32(0 if warm else _STAGE_SWEEPS), tuple(map(jnp.zeros_like, moving))
+    return Settling(problem, state, jnp.ones_like(state.loss), length, still)
 
 
-def _descending(state: State, fixed: tuple[Problem, _Rules]) -> Array:
-    return sweeps.unfinished(state, fixed[1][2])
+def settle(settling: Settling, rules: Rules) -> Settling:
+    """Continue until nothing changes any more, or until the `rules` say to stop."""
+    if settling.problem.spec.adaptive:
+        return repeat(_unfinished, _advance, settling, rules)
+    state = repeat(_descending, _sweep, settling.state, (settling.problem, rules))
+    return settling._replace(state=state)
 
 
-def _sweep(state: State, fixed: tuple[Problem, _Rules]) -> State:
-    problem, (penalties, tol, _) = fixed
-    return sweeps.step(state, problem, penalties, tol, newton=True)
+def _descending(state: State, fixed: tuple[Problem, Rules]) -> Array:
+    return sweeps.unfinished(state, fixed[1].reach)
 
 
-def _unfinished(stage: _Stage, rules: _Rules) -> Array:
-    return sweeps.unfinished(stage.state, rules[2])
+def _sweep(state: State, fixed: tuple[Problem, Rules]) -> State:
+    problem, rules = fixed
+    return sweeps.step(state, problem, rules.penalties, rules.tol, newton=True)
 
 
-def _advance(stage: _Stage, rules: _Rules) -> _Stage:
-    (problem, before, pace, length, earlier), (penalties, tol, limit) = stage, rules
+def _unfinished(settling: Settling, rules: Rules) -> Array:
+    return sweeps.unfinished(settling.state, rules.reach)
+
+
+def _advance(settling: Settling, rules: Rules) -> Settling:
+    (problem, before, pace, length, earlier), (penalties, tol, limit, _) = settling, rules
     until = jnp.minimum(before.sweeps + length, limit)
     state = sweeps.descend(before, problem, penalties, tol, until, newton=True)
     fresh = refresh(problem, state.terms, pace)
@@ -83,7 +90,7 @@ def _advance(stage: _Stage, rules: _Rules) -> _Stage:
         pace = jnp.where(jnp.sum(new * old) < -_OVERSHOOT * jnp.sum(old**2), pace / 2, pace)
     pace = jnp.where(state.sweeps > _FADE_AFTER, _FADE * pace, pace)
     state = sweeps.resume(state, fresh, penalties)._replace(converged=calm)
-    return _Stage(fresh, state, pace, jnp.int32(_STAGE_SWEEPS), moves)
+    return Settling(fresh, state, pace, jnp.int32(_STAGE_SWEEPS), moves)
 
 
 def _change(new: Problem, old: Problem) -> Array:

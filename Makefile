@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
 
+# The install compiles nothing, so Python must keep what it compiles: tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
+
 # What depends most on the version of JAX, and one fit from end to end.
 QUICK := tests/runtime tests/core/test_linalg.py tests/core/test_solver.py \
 	tests/montecarlo/test_engine.py tests/fitting/test_storage.py

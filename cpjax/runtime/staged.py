@@ -63,7 +63,9 @@ def run_fit(
             moved = call(parts.stages[stage], *_arguments(stage, state, inputs))
             state = moved._replace(contest=moved.contest or state.contest)
             stage = Stage(np.asarray(state.at.stage).item())
-            if previous == stage == Stage.DESCEND and time.monotonic() - began < _CALL_SECONDS:
+            # Hosts must all make the same calls, so under a mesh no clock may decide.
+            quick = mesh is None and time.monotonic() - began < _CALL_SECONDS
+            if quick and previous == stage == Stage.DESCEND:
                 pause = min(2 * pause, form.longest)
         state = state._replace(contest=None)
         return Estimate(*jax.device_get(call(parts.conclude, state, inputs.problem, units)))

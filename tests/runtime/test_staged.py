@@ -77,6 +77,8 @@ jax.distributed.initialize(
     address, 2, int(process), coordinator_bind_address=address,
     cluster_detection_method="deactivate", initialization_timeout=200,
 )
+# One host finds every call quick, and the other none.
+cpjax.runtime.staged._CALL_SECONDS, cpjax.runtime.staged._FIRST_CALL_SWEEPS = 99 * int(process), 2
 Y = np.load(file)
 with jax.set_mesh(jax.make_mesh((4,), ("devices",))):
     with pytest.raises(ValueError, match="multiple of that"):

@@ -64,7 +64,7 @@ def whiten(rows: RowSpace, softness: Array | float) -> Whitened:
     """Weigh the rows alike, but for those whose squared singular value is below `softness`."""
     power = rows.singular**2
     gain = power / (power + softness)
-    gain /= jnp.maximum(gain[0], jnp.finfo(gain.dtype).tiny)
+    gain /= jnp.where(gain[0] > 0, gain[0], 1)
     X, Y = (dataclasses.replace(side, gain=gain) for side in (rows.X, rows.Y))
     return Whitened(X, Y, gain**2 / jnp.where(power > 0, power, 1))
 

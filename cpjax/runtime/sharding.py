@@ -6,6 +6,7 @@ loadings travel.
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -45,8 +46,21 @@ def callers_mesh(data: Sequence[np.ndarray]) -> Iterator[Mesh | None]:
         )
     if mesh.is_multi_process:
         wait_for_hosts()
-    with jax.set_mesh(mesh):
+    on_cpu = mesh.devices[0].platform == "cpu"
+    with jax.set_mesh(mesh), _not_cached() if on_cpu else contextlib.nullcontext():
         yield mesh
+
+
+@contextlib.contextmanager
+def _not_cached() -> Iterator[None]:
+    """Keep programs out of JAX's persistent cache: read back, their CPU collectives can hang."""
+    option = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[option]
+    jax.config.update(option, math.inf)
+    try:
+        yield
+    finally:
+        jax.config.update(option, before)
 
 
 def place(data: np.ndarray, mesh: Mesh | None) -> jax.Array | np.ndarray:

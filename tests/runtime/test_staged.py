@@ -88,20 +88,22 @@ with jax.set_mesh(jax.make_mesh((4,), ("devices",))):
 
 
 def test_a_fit_over_two_processes_of_two_devices_is_the_plain_fit(tmp_path):
-    truth = cpjax.simulate.tar_coefficient(jax.random.key(0), (8, 4), 2, lags=2)
+    truth = cpjax.simulate.tar_coefficient(jax.random.key(4), (8, 8), 2, lags=2)
     Y, file = np.asarray(cpjax.simulate.tar(jax.random.key(1), truth, 50)), tmp_path / "Y.npy"
     np.save(file, Y)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     env = {**os.environ, "JAX_PLATFORMS": "cpu", "no_proxy": "127.0.0.1"}
+    env["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "cache")
     commands = [[sys.executable, "-c", CHILD, *map(str, (i, port, file))] for i in range(2)]
     children = [subprocess.Popen(command, env=env) for command in commands]
     try:
-        assert [child.wait(timeout=400) for child in children] == [0, 0]
+        assert [child.wait(timeout=300) for child in children] == [0, 0]
     finally:
         for child in children:
             child.kill()
+    assert not list(tmp_path.glob("cache/*descend*"))
     plain = cpjax.fit_tar(Y, 2, lags=2, tol=1e-14)
     for process in range(2):
         assert cpjax.distance(cpjax.load(f"{file}.{process}").coef, plain.coef) < 1e-6

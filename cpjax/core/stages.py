@@ -7,12 +7,12 @@ solver runs from it. A vector or scalar response, a faint signal or a model that
 approximate allow no such verdict. Then each attempt gets a few sweeps, and the best goes on.
 
 A batch moves through the stages together, and only its members in doubt work on later attempts.
-`run` is the whole fit as one program. A caller can also compile and call one stage at a time.
+`run` is the whole fit as one program. A caller that wants control between short calls takes turns
+with `seek` and `settle`.
 """
 
 import enum
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -30,6 +30,7 @@ from cpjax.core.starts.two_stage import Draft, Levels, blank_draft, first_stage,
 from cpjax.core.starts.whitening import RowSpace, row_space, whiten
 
 _TRIAL_SWEEPS = 15
+_SHORT_WAVES = 2  # Later waves of the search are long enough for a call of their own.
 
 
 class Stage(enum.IntEnum):
@@ -51,7 +52,7 @@ class Inputs(NamedTuple):
     rows: RowSpace | None
     tol: Array
     max_sweeps: Array
-    pause: Array  # The most sweeps in one call of the descent, which has no effect on the result.
+    pause: Array  # The most sweeps or stages in one call, which has no effect on the result.
 
 
 class Position(NamedTuple):
@@ -99,13 +100,44 @@ def from_nothing(problem: Problem, rank: int, max_sweeps: int) -> tuple[RowSpace
 def run(state: State, inputs: Inputs) -> State:
     """All the stages that are left."""
     if state.contest is None:
-        return _descend(state, inputs)
-    stages = [functools.partial(stage, inputs=inputs) for stage in STAGES]
+        return settle(state, inputs)
     return jax.lax.while_loop(
         lambda state: state.at.stage != Stage.DONE.value,
-        lambda state: jax.lax.switch(state.at.stage, stages, state),
+        lambda state: jax.lax.cond(
+            state.at.stage == Stage.DESCEND.value, settle, seek, state, inputs
+        ),
         state,
     )
+
+
+def seek(state: State, inputs: Inputs) -> State:
+    """The start's stages, up to the next descent or a pause."""
+    stages = [
+        functools.partial(stage, inputs=inputs) for stage in (_propose, _search, _begin, _judge)
+    ]
+
+    def going(turn: tuple[Array, State]) -> Array:
+        steps, at = turn[0], turn[1].at
+        brief = (steps == 0) | (steps < inputs.pause) & (at.wave < _SHORT_WAVES)
+        return brief & (at.stage != Stage.DESCEND.value) & (at.stage != Stage.DONE.value)
+
+    def advance(turn: tuple[Array, State]) -> tuple[Array, State]:
+        steps, state = turn
+        return steps + 1, jax.lax.switch(state.at.stage - Stage.PROPOSE.value, stages, state)
+
+    return jax.lax.while_loop(going, advance, (jnp.int32(0), state))[1]
+
+
+def settle(state: State, inputs: Inputs) -> State:
+    """Sweeps: a few for an attempt, and as many as it takes for the last run."""
+    last = state.at.final
+    limit = jnp.where(last, inputs.max_sweeps, jnp.minimum(_TRIAL_SWEEPS, inputs.max_sweeps))
+    task = Task(inputs.problem, inputs.tol, limit)
+    reach = state.run.sweeps + jnp.minimum(inputs.pause, limit - state.run.sweeps)
+    moved = descend(state.run, task._replace(limit=reach))
+    after = jnp.where(last, Stage.DONE.value, Stage.JUDGE.value)
+    stage = jnp.where(anywhere(unfinished(moved, task)), Stage.DESCEND.value, after)
+    return State(_position(stage, state.at.attempt, final=last), moved, state.contest)
 
 
 class _Proposal(NamedTuple):
@@ -175,18 +207,6 @@ def _restart(arguments: tuple[Iterate, Problem, Array]) -> Run:
     return begin(start, problem, len(history) - 1)
 
 
-def _descend(state: State, inputs: Inputs) -> State:
-    """Sweeps: a few for an attempt, and as many as it takes for the last run."""
-    last = state.at.final
-    limit = jnp.where(last, inputs.max_sweeps, jnp.minimum(_TRIAL_SWEEPS, inputs.max_sweeps))
-    task = Task(inputs.problem, inputs.tol, limit)
-    reach = state.run.sweeps + jnp.minimum(inputs.pause, limit - state.run.sweeps)
-    moved = descend(state.run, task._replace(limit=reach))
-    after = jnp.where(last, Stage.DONE.value, Stage.JUDGE.value)
-    stage = jnp.where(anywhere(unfinished(moved, task)), Stage.DESCEND.value, after)
-    return State(_position(stage, state.at.attempt, final=last), moved, state.contest)
-
-
 def _judge(state: State, inputs: Inputs) -> State:
     """Keep the better run. Then make the next attempt, or go on with the best."""
     contest, index, attempts = _unpack(state, inputs)[0], state.at.attempt, _plan(state, inputs)
@@ -196,12 +216,11 @@ def _judge(state: State, inputs: Inputs) -> State:
     sure = (index == 0) & jnp.all(contest.draft.explained) & (len(inputs.problem.Y.dims) > 1)
     in_doubt = contest.in_doubt & ~sure
     more = anywhere(in_doubt) & (index + 1 < len(attempts))
-    stage = jnp.where(more, Stage.PROPOSE.value, Stage.DESCEND.value)
+    moving = anywhere(unfinished(best, Task(inputs.problem, inputs.tol, inputs.max_sweeps)))
+    last = jnp.where(moving, Stage.DESCEND.value, Stage.DONE.value)
+    stage = jnp.where(more, Stage.PROPOSE.value, last)
     at = _position(stage, index + 1, final=~more)
     return State(at, best, Contest(contest.draft, best, in_doubt))
-
-
-STAGES: tuple[Callable[..., State], ...] = (_descend, _propose, _search, _begin, _judge)
 
 
 def _plan(state: State, inputs: Inputs) -> list[Attempt]:

@@ -1,4 +1,4 @@
-"""The core's fits, run one stage at a time.
+"""The core's fits, run in short calls.
 
 Between two calls Python has control, so Ctrl-C ends a fit and progress can be shown. The stages
 also compile side by side, while the first ones already run.
@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cpjax.core.estimator import Estimate, Form, Request, conclude, set_up
 from cpjax.core.precision import full_precision
-from cpjax.core.stages import STAGES, Inputs, Stage, State
+from cpjax.core.stages import Inputs, Stage, State, seek, settle
 from cpjax.core.terms import Data, JointEstimate, Penalties, Terms
 from cpjax.core.terms import stages as joint
 from cpjax.core.terms.estimator import conclude as conclude_joint
@@ -37,7 +37,8 @@ class _Programs(NamedTuple):
     """The jitted parts of a fit."""
 
     set_up: jax.stages.Wrapped
-    stages: tuple[jax.stages.Wrapped, ...]
+    seek: jax.stages.Wrapped
+    settle: jax.stages.Wrapped
     conclude: jax.stages.Wrapped
 
 
@@ -60,7 +61,8 @@ def run_fit(
             show(functools.partial(_describe, state, form))
             began, previous = time.monotonic(), stage
             inputs = inputs._replace(pause=np.int32(pause))
-            moved = call(parts.stages[stage], *_arguments(stage, state, inputs))
+            program, arguments = _call_at(stage, parts, state, inputs)
+            moved = call(program, *arguments)
             state = moved._replace(contest=moved.contest or state.contest)
             stage = Stage(np.asarray(state.at.stage).item())
             # Hosts must all make the same calls, so under a mesh no clock may decide.
@@ -132,24 +134,24 @@ def _programs(form: Form, batch: bool, mesh: Mesh | None, device: str) -> _Progr
 @functools.cache
 def _shared_programs(
     batch: bool, whole: NamedSharding | None, device: str
-) -> tuple[tuple[jax.stages.Wrapped, ...], jax.stages.Wrapped]:
+) -> tuple[jax.stages.Wrapped, ...]:
     """The parts that do not depend on the `Form`, other than through shapes."""
-    stages, last = [full_precision(stage) for stage in STAGES], conclude
+    stages, last = [full_precision(stage) for stage in (seek, settle)], conclude
     if batch:
         stages = [jax.vmap(stage, (_STATE_AXES, _INPUTS_AXES), _STATE_AXES) for stage in stages]
         last = jax.vmap(conclude, (_STATE_AXES, 0, 0))
-    return tuple(_jit(stage, whole) for stage in stages), _jit(last, whole)
+    return tuple(_jit(part, whole) for part in (*stages, last))
 
 
 def _jit(function: Callable[..., object], out_shardings: object) -> jax.stages.Wrapped:
     return jax.jit(function, out_shardings=out_shardings, compiler_options=compiler_options())
 
 
-def _arguments(stage: Stage, state: State, inputs: Inputs) -> tuple[State, Inputs]:
+def _call_at(stage: Stage, parts: _Programs, state: State, inputs: Inputs) -> Call:
     """The descent is given only what it reads, so that one program serves every kind of start."""
     if stage == Stage.DESCEND:
-        return state._replace(contest=None), inputs._replace(rows=None)
-    return state, inputs
+        return parts.settle, (state._replace(contest=None), inputs._replace(rows=None))
+    return parts.seek, (state, inputs)
 
 
 class _Shared(list):
@@ -173,9 +175,8 @@ def _calls_of_fit(parts: _Programs, request: Request) -> Iterator[Call]:
     """The parts that a fit will reach, in order."""
     yield parts.set_up, (request,)
     state, (inputs,), units = parts.set_up.trace(request).out_info
-    order = [Stage.PROPOSE, Stage.SEARCH, Stage.BEGIN, Stage.DESCEND, Stage.JUDGE]
-    for stage in [Stage.DESCEND] if state.contest is None else order:
-        yield parts.stages[stage], _arguments(stage, state, inputs)
+    for stage in [Stage.DESCEND] if state.contest is None else [Stage.PROPOSE, Stage.DESCEND]:
+        yield _call_at(stage, parts, state, inputs)
     yield parts.conclude, (state._replace(contest=None), inputs.problem, units)
 
 

@@ -53,7 +53,7 @@ def many(design: Design, Xs: np.ndarray, Ys: np.ndarray, batched: bool) -> Timed
     level, size = next(iter(design.levels), None), len(Xs) if batched else None
     run = functools.partial(cpjax.fit_many, rank=design.rank, sparsity=level, batch_size=size)
     with warnings.catch_warnings(action="ignore", category=cpjax.FitWarning):
-        run(Xs[: size or 2], Ys[: size or 2], max_sweeps=1)
+        run(Xs[: size or 2], Ys[: size or 2])
         return clock(lambda: run(Xs, Ys).loss)
 
 

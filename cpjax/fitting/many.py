@@ -193,7 +193,9 @@ def fit_many(
     if size and all(is_plain(sample, options) for sample in samples):
         models = _in_batches(samples, options, inits, size)
     else:
-        models = in_threads(lambda i: estimate(samples[i], options, inits[i]), range(count))
+        models = in_threads(
+            lambda i: estimate(samples[i], options, inits[i]), range(count), spare=1
+        )
     _warn_once_per_kind(models)
     return Fits(models)
 

@@ -31,12 +31,17 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`map` with one worker per usable core. Compiled programs release the interpreter's lock."""
+def in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], spare: int = 0
+) -> list[Result]:
+    """`map` with one worker per usable core. Compiled programs release the interpreter's lock.
+
+    Short tasks often wait for that lock, and then `spare` workers keep the cores busy.
+    """
     items, cores = list(items), usable_cores()
     if len(items) < 2 or cores < 2:
         return [function(item) for item in items]
-    with serial_blas(), Workers(cores) as workers:
+    with serial_blas(), Workers(cores + spare) as workers:
         return [task.result() for task in [workers.submit(function, item) for item in items]]
 
 

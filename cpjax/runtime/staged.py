@@ -140,7 +140,7 @@ def _shared_programs(
     if batch:
         stages = [jax.vmap(stage, (_STATE_AXES, _INPUTS_AXES), _STATE_AXES) for stage in stages]
         last = jax.vmap(conclude, (_STATE_AXES, 0, 0))
-    return tuple(_jit(part, whole) for part in (*stages, last))
+    return *(_jit(stage, whole) for stage in stages), _jit(last, whole)
 
 
 def _jit(function: Callable[..., object], out_shardings: object) -> jax.stages.Wrapped:

@@ -36,8 +36,9 @@ def test_one_predictor_and_one_response_give_the_closed_form(data):
     assert_allclose(shrunk.predict(x), x * (x @ y) / (x @ x + 7))
 
 
-def test_later_fits_of_nearby_lengths_compile_nothing(data, series, model):
+def test_later_fits_of_nearby_lengths_compile_nothing(data, series):
     X, Y = data
+    cpjax.fit(X, Y, rank=2)
     cpjax.fit_tar(series, rank=2)
     events = []
 

@@ -3,8 +3,10 @@
 Three pairs are timed, with compilation left out: `jax.vmap(core.fit)` and `lax.map`; `fit_many`
 with and without `batch_size`; and `monte_carlo`, which also simulates, with and without
 `vectorize`. Samples alternate between the paper's two DGPs, and R = 3. Two fits reach the same
-minimum if their losses agree to 1e-4. `steps` counts the turns of all loops in the vmapped fit,
-which an accelerator takes one after another. Use a quiet machine.
+minimum if their losses agree to 1e-4. Use a quiet machine.
+
+`--wide` gives a CPU the wider pools of an accelerator. It also counts the turns of all loops in the
+vmapped fit, which an accelerator takes one after another.
 """
 
 import functools
@@ -20,6 +22,7 @@ from jax import Array
 
 import cpjax
 from cpjax import core
+from cpjax.core import batching
 from experiments.simulation.designs import QUICK, Design
 from experiments.timing import benchmarking
 from experiments.timing.steps import count_steps
@@ -81,7 +84,7 @@ def study(design: Design, T: int, count: int, batched: bool) -> Timed:
 def measure(design: Design, T: int, sizes: list[int], paths: list[str]) -> Iterator[dict]:
     """A row for each size of batch and each path."""
     _, Xs, Ys = benchmarking.samples(design, T, [1 + i % 2 for i in range(max(sizes))])
-    level = next(iter(design.levels), None)
+    level, wide = next(iter(design.levels), None), batching.platform() != "cpu"
 
     def fit(X: Array, Y: Array) -> Array:
         return core.fit(jax.random.key(0), X, Y, design.rank, sparsity=level).loss
@@ -95,7 +98,7 @@ def measure(design: Design, T: int, sizes: list[int], paths: list[str]) -> Itera
         }
         for path in paths:
             (looped, loop), (found, batch) = runners[path](False), runners[path](True)
-            counted = path == "vmap" and size in (min(sizes), max(sizes))
+            counted = wide and path == "vmap" and size in (min(sizes), max(sizes))
             yield {"design": str(design), "T": T, "batch": size, "path": path} | {
                 "loop_ms": 1e3 * loop / size,
                 "batched_ms": 1e3 * batch / size,
@@ -106,19 +109,20 @@ def measure(design: Design, T: int, sizes: list[int], paths: list[str]) -> Itera
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Write `benchmark_batching.csv`."""
+    """Write `benchmark_batching.csv`, or `benchmark_batching_wide.csv`."""
     parser, paths = benchmarking.parser(__doc__), ["vmap", "fit_many", "monte_carlo"]
     parser.add_argument("--batches", type=int, nargs="+", default=[64, 256, 1024])
     parser.add_argument("--paths", nargs="+", choices=paths, default=paths)
+    parser.add_argument("--wide", action="store_true", help="use an accelerator's pools")
     args = parser.parse_args(arguments)
     cells, sizes = ([(QUICK, 48)], [12]) if args.quick else (CELLS, args.batches)
-    rows = []
-    with jax.enable_x64(True):
+    rows, platform = [], "gpu" if args.wide else batching.platform()
+    with jax.enable_x64(True), mock.patch.object(batching, "platform", lambda: platform):
         for cell in cells:
             for row in measure(*cell, sizes, args.paths):
                 print(*row.values(), flush=True)
                 rows.append(row)
-    benchmarking.publish(pd.DataFrame(rows), "benchmark_batching", args)
+    benchmarking.publish(pd.DataFrame(rows), "benchmark_batching" + "_wide" * args.wide, args)
 
 
 if __name__ == "__main__":

@@ -12,12 +12,12 @@ from cpjax.baselines.adjustment import Adjustment
 from cpjax.baselines.pure.coefficients import Estimate, Values, flatten
 from cpjax.baselines.results import BaselineFit
 from cpjax.checks import ConvergenceWarning, flag, integer, warn
+from cpjax.core.devices import platform
 from cpjax.labelled.times import check_order
 from cpjax.models.forms import Data
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
 from cpjax.runtime.forks import refuse_if_forked
-from cpjax.runtime.scopes import platform
 
 Parameters = dict[str, Any]
 

@@ -18,6 +18,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from cpjax.core.arrays import Tree, choose
+from cpjax.core.devices import platform
 from cpjax.core.precision import full_precision
 
 Data = TypeVar("Data")
@@ -50,8 +51,13 @@ def _anywhere_in_batch(_size: int, _batched: list[bool], flag: Array) -> tuple[A
 
 
 def pool_width(members: int) -> int:
-    """How many members of a batch work side by side."""
-    return min(members, max(_NARROWEST_POOL, math.ceil(members / _POOLS_IN_A_BATCH)))
+    """How many members of a batch work side by side.
+
+    An accelerator waits for each step, however wide. A CPU waits for memory as soon as the pool's
+    data outgrow its cache.
+    """
+    share = 0 if platform() == "cpu" else math.ceil(members / _POOLS_IN_A_BATCH)
+    return min(members, max(_NARROWEST_POOL, share))
 
 
 def repeat(

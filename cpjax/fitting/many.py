@@ -5,12 +5,12 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import cast, overload
 
-import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 from cpjax.checks import ConvergenceWarning, FitWarning, integer, warn
 from cpjax.core import CP, Status
+from cpjax.core.devices import platform
 from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_options, sample_options
 from cpjax.labelled.inputs import check_finite, numbers
@@ -187,7 +187,7 @@ def fit_many(
             raise ValueError(f"Replication {position}: {error}") from None
     init = check_init(init, data.first.modes, options.rank, (count,))
     inits = [engine.member(init, i) if isinstance(init, CP) else init for i in range(count)]
-    if batch_size is None and jax.default_backend() != "cpu":
+    if batch_size is None and platform() != "cpu":
         batch_size = max(1, _BATCH_BYTES // (data.Xs[0].nbytes + data.Ys[0].nbytes))
     size = batch_size is not None and min(integer(batch_size, "batch_size"), count)
     if size and all(is_plain(sample, options) for sample in samples):

@@ -13,9 +13,9 @@ from cpjax.checks import (
     non_negative,
     warn,
 )
+from cpjax.core.devices import platform
 from cpjax.models.model import Model
 from cpjax.runtime.forks import refuse_if_forked
-from cpjax.runtime.scopes import platform
 
 
 def double_precision() -> AbstractContextManager[object]:

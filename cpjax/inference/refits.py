@@ -12,6 +12,7 @@ from jax import Array
 from cpjax import core
 from cpjax.checks import ConvergenceWarning, flag, integer, warn
 from cpjax.core import Status, terms
+from cpjax.core.devices import platform
 from cpjax.core.terms import Data, Penalties, Regressors, Spec, Terms
 from cpjax.inference.checks import double_precision
 from cpjax.inference.residuals import Residuals
@@ -19,7 +20,6 @@ from cpjax.models import joint
 from cpjax.models.algebra import in_float64
 from cpjax.models.model import Model
 from cpjax.runtime.compilation import compiler_options
-from cpjax.runtime.scopes import platform
 from cpjax.runtime.threads import in_threads
 
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from cpjax.core import CP, khatri_rao
+from cpjax.core.devices import platform
 from cpjax.core.radius import operator_radius
 from cpjax.core.tar import tar_parts
 from cpjax.core.terms import Terms, lagged_values
 from cpjax.models.algebra import in_float64
 from cpjax.runtime.forks import refuse_if_forked
-from cpjax.runtime.scopes import platform
 
 # Up to this side, all the companion's eigenvalues cost less than compiling a search for one.
 _DENSE_SIDE = 600

@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 from cpjax.checks import choice, flag, integer, non_negative
 from cpjax.core import CP
+from cpjax.core.devices import platform
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.labelled.labels import Axis
 
@@ -170,7 +170,7 @@ def _leading_lags(value: int, name: str, lags: Sequence[int]) -> int:
 
 
 def _check_dtype(dtype: DTypeLike | None) -> str:
-    on_tpu = jax.default_backend() == "tpu"
+    on_tpu = platform() == "tpu"
     if dtype is None:
         return "float32" if on_tpu else "float64"
     allowed = ["float32"] if on_tpu else ["float32", "float64"]

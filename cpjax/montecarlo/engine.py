@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from cpjax.archive import FilePath
 from cpjax.checks import flag, integer, non_negative
+from cpjax.core.devices import local_devices
 from cpjax.montecarlo import checkpoint as checkpoints
 from cpjax.montecarlo import hosts
 from cpjax.montecarlo.grid import Grid, Settings
@@ -21,7 +22,6 @@ from cpjax.montecarlo.program import Layout, Plan, Program, Replicate
 from cpjax.montecarlo.results import Dims, Store, name_axes, to_dataset
 from cpjax.montecarlo.scheduler import run_chunks
 from cpjax.runtime.forks import refuse_if_forked
-from cpjax.runtime.scopes import local_devices
 from cpjax.runtime.threads import usable_cores
 
 _CPU_MEMORY = 2 * 2**30

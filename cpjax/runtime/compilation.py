@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cpjax.runtime.scopes import platform
+from cpjax.core.devices import platform
 from cpjax.runtime.threads import Workers, raise_if_cancelled, usable_cores
 
 Call = tuple[jax.stages.Wrapped, tuple]  # A program, and its arguments or their shapes.

@@ -1,4 +1,4 @@
-"""The caller's JAX scopes: the devices that they choose, and how other threads get them."""
+"""How other threads get the caller's JAX scopes."""
 
 import contextlib
 import contextvars
@@ -25,19 +25,6 @@ _SCOPES = (
     "debug_infs",
     "log_compiles",
 )
-
-
-def local_devices() -> list[jax.Device]:
-    """The device or platform of `jax.default_device`, or else every local device."""
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
-def platform() -> str:
-    """Where a computation would run: `"cpu"`, `"gpu"` or `"tpu"`."""
-    return local_devices()[0].platform
 
 
 def inheriting(function: Callable[P, R]) -> Callable[P, R]:

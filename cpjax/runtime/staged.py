@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cpjax.core.devices import platform
 from cpjax.core.estimator import Estimate, Form, Request, conclude, set_up
 from cpjax.core.precision import full_precision
 from cpjax.core.stages import Inputs, Stage, State, seek, settle
@@ -21,7 +22,6 @@ from cpjax.core.terms import stages as joint
 from cpjax.core.terms.estimator import conclude as conclude_joint
 from cpjax.runtime.compilation import Call, compiler_options, compiling, is_new
 from cpjax.runtime.progress import progress_line
-from cpjax.runtime.scopes import platform
 
 _CALL_SECONDS = 0.1  # Calls of the descent grow until they last about this long.
 _FIRST_CALL_WORK = 2**26  # Entries of the data, times the rank, times the sweeps.

@@ -13,6 +13,7 @@ import numpy as np
 
 from cpjax.checks import warn
 from cpjax.core import CP, Estimate, Status
+from cpjax.core.devices import platform
 from cpjax.core.terms import Terms
 from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_sample
@@ -22,7 +23,6 @@ from cpjax.models.diagnostics import not_finite
 from cpjax.models.model import Model
 from cpjax.models.options import Options, check_sparsity
 from cpjax.models.sample import Sample
-from cpjax.runtime.scopes import platform
 from cpjax.runtime.threads import in_threads
 from cpjax.selection.grid import Candidate, Grid, Lags, lag_list
 from cpjax.selection.pruning import live_components, prune

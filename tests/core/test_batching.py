@@ -1,6 +1,8 @@
 """Pooled loops give each member of a batch what it would get alone, for far less work."""
 
+import functools
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,18 @@ from cpjax.core import batching
 
 MEMBERS = 150
 seeds = st.integers(0, 2**32 - 1)
+platforms = pytest.mark.parametrize("platform", ["cpu", "gpu"])
+
+
+@functools.cache
+def pooled_for(platform, function):
+    """`function`, compiled with the pools of that kind of device."""
+
+    def traced(*arguments):
+        with mock.patch.object(batching, "platform", lambda: platform):
+            return function(*arguments)
+
+    return jax.jit(traced)
 
 
 def collatz(state, factor):
@@ -26,7 +40,6 @@ def above_one(state, _):
     return state[0] > 1
 
 
-@jax.jit
 def collatz_lengths(values):
     def length(value):
         return batching.repeat(above_one, collatz, (value, jnp.zeros_like(value)), 3)[1]
@@ -34,25 +47,27 @@ def collatz_lengths(values):
     return jax.vmap(length)(values), jax.vmap(jax.vmap(length))(values.reshape(3, -1)).ravel()
 
 
+@platforms
 @given(seeds)
-def test_repeat_is_a_while_loop(seed):
+def test_repeat_is_a_while_loop(platform, seed):
     values, expected = np.random.default_rng(seed).integers(1, 1000, MEMBERS), []
     for value in values.tolist():
         expected.append(0)
         while value > 1:
             value, expected[-1] = 3 * value + 1 if value % 2 else value // 2, expected[-1] + 1
-    for found in collatz_lengths(values):
+    for found in pooled_for(platform, collatz_lengths)(values):
         assert_array_equal(found, expected)
 
 
+@platforms
 @given(seeds)
-def test_when_is_a_branch(seed):
+def test_when_is_a_branch(platform, seed):
     rng = np.random.default_rng(seed)
     needed, x = rng.random(MEMBERS) < rng.random(), rng.normal(size=MEMBERS)
-    assert_allclose(exponential_where(needed, x), np.where(needed, np.exp(x), -1))
+    found = pooled_for(platform, exponential_where)(needed, x)
+    assert_allclose(found, np.where(needed, np.exp(x), -1))
 
 
-@jax.jit
 @jax.vmap
 def exponential_where(needed, x):
     return batching.when(needed, jnp.exp, -jnp.ones_like(x), x)
@@ -67,15 +82,15 @@ def pick(index, errors):
     return Pick(index, errors[index])
 
 
-@jax.jit
 @jax.vmap
 def best_pick(errors, stop, good_enough):
     nothing = Pick(jnp.int32(-1), jnp.asarray(0.9, errors.dtype))
     return batching.best_of(pick, nothing, (jnp.int32(2), stop), good_enough, errors).index
 
 
+@platforms
 @given(seeds)
-def test_attempts_made_ahead_of_time_change_nothing(seed):
+def test_attempts_made_ahead_of_time_change_nothing(platform, seed):
     rng = np.random.default_rng(seed)
     errors, stops = rng.random((MEMBERS, 40)).round(2), rng.integers(0, 41, MEMBERS, np.int32)
     errors[rng.random(errors.shape) < 0.05] = np.nan
@@ -86,10 +101,11 @@ def test_attempts_made_ahead_of_time_change_nothing(seed):
             if lowest > goal and row[index] < lowest:
                 best, lowest = index, row[index]
         expected.append(best)
-    assert_array_equal(best_pick(errors, stops, goals), expected)
+    assert_array_equal(pooled_for(platform, best_pick)(errors, stops, goals), expected)
 
 
-def test_a_batch_does_not_pay_for_its_hardest_member():
+@pytest.mark.parametrize(("platform", "idle"), [("cpu", 800), ("gpu", 354)])
+def test_a_batch_does_not_pay_for_its_hardest_member(platform, idle):
     widths = []
 
     def count_down(left, _):
@@ -101,17 +117,17 @@ def test_a_batch_does_not_pay_for_its_hardest_member():
 
     left = np.full(128, 2)
     left[5] = 100
-    jax.block_until_ready(jax.vmap(run)(left))
+    jax.block_until_ready(pooled_for(platform, jax.vmap(run))(left))
     jax.effects_barrier()
-    assert left.sum() <= len(widths) <= 2 * left.sum()  # A plain loop would take 12,800.
+    assert left.sum() <= len(widths) <= left.sum() + idle  # A plain loop would take 12,800.
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_a_batched_fit_lowers_for_accelerators(platform):
     data = jax.ShapeDtypeStruct((128, 48, 3, 4), jnp.float32)
     with jax.enable_x64(False):
-        fit = jax.jit(jax.vmap(lambda Y: core.fit_tar(jax.random.key(0), Y, 2, lags=2)))
-        text = fit.trace(data).lower(lowering_platforms=(platform,)).as_text()
+        fit = jax.vmap(lambda Y: core.fit_tar(jax.random.key(0), Y, 2, lags=2))
+        text = pooled_for("gpu", fit).trace(data).lower(lowering_platforms=(platform,)).as_text()
     assert "dot_general" in text and "f64" not in text and "callback" not in text
 
 

@@ -60,9 +60,13 @@ def moments(data: View, F: Array) -> Array:
     """`sum_t F[r, t] * data_t`, shape `(dims..., R)`."""
     rows = data.unmap_rows(F)
     shifted = jnp.concatenate([data.spread(rows, lag) for lag in data.lags])
+    count = len(shifted)
+    if count % 4 == 3:  # Four columns fill a vector register, and take half the time of three.
+        shifted = jnp.pad(shifted, ((0, 1), (0, 0)))
     # Left to itself, XLA transposes the data instead, and takes several times as long.
     product = _flat(data.values) @ jax.lax.optimization_barrier(shifted.T)
-    return jax.lax.optimization_barrier(product).reshape(*data.dims, len(F)).astype(F.dtype)
+    product = jax.lax.optimization_barrier(product)[:, :count]
+    return product.reshape(*data.dims, len(F)).astype(F.dtype)
 
 
 def row_products(data: View) -> Array:
@@ -88,7 +92,11 @@ def _all_but(values: Array, loadings: Array, mode: int) -> Array:
     m, n = math.prod(dims[:mode]), math.prod(dims[mode + 1 :])
     if m >= n:
         part = (before @ values.reshape(m, -1)).reshape(rank, size, n, periods)
-        return jnp.sum(part * after[:, None, :, None], axis=2)
+        if n == 1:
+            return part[:, :, 0] * after[:, :, None]
+        # As a product too: XLA's weighted sum over a middle axis takes longer than the first step.
+        repeated = jax.lax.optimization_barrier(jnp.repeat(after[:, None, None], size, axis=1))
+        return (repeated @ part)[:, :, 0]
     repeated = jax.lax.optimization_barrier(jnp.broadcast_to(after, (m * size, rank, n)))
     part = (repeated @ values.reshape(m * size, n, periods)).reshape(m, size, rank, periods)
     return jnp.sum(part * before.T[:, None, :, None], axis=0).swapaxes(0, 1)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -14,9 +15,10 @@ from cpjax.core.precision import floats
 from cpjax.core.predictors import View, view
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 
-# Up to this rank the fitted values are summed term by term, in the loop that squares the
-# residuals. A matrix product would write them all out and read them back.
+# Fitted values that outgrow the cache are summed term by term, up to this rank, in the loop that
+# squares the residuals. A matrix product would write them all out and read them back.
 _FUSED_RANK = 8
+_CACHED_ENTRIES = 2**20
 
 
 class Iterate(NamedTuple):
@@ -96,8 +98,8 @@ def squared_error(response: Array, F: Array, Y: View) -> Array:
         # Tied to `F`, or XLA would keep the weighted data as a constant of the solver's loop.
         gain, F = tied(Y.spread(Y.gain[None], 0), F)
         residuals = residuals * gain
-    if len(F) > _FUSED_RANK:
-        return jnp.sum((residuals - A.T @ F) ** 2)
+    if len(F) > _FUSED_RANK or residuals.size <= _CACHED_ENTRIES:
+        return jnp.sum((residuals - jax.lax.optimization_barrier(A.T) @ F) ** 2)
     for loading, series in zip(A, F, strict=True):
         residuals -= loading[:, None] * series[None]
     return jnp.sum(residuals**2)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpjax import core, simulate
-from cpjax.core import contractions
+from cpjax.core import contractions, problem
 from cpjax.core.cp import stack
 from cpjax.core.predictors import View
 from cpjax.core.standard import standardize
@@ -49,6 +49,18 @@ def test_contractions_of_a_view_are_those_of_its_array(dims, lags):
     assert_allclose(contractions.all_series(X, stack(factors)), core.khatri_rao(factors).T @ flat)
     assert_allclose(contractions.moments(X, F), array @ F.T)
     assert_allclose(contractions.row_products(X), flat.T @ flat)
+
+
+@pytest.mark.parametrize("cached", [0, 2**20])
+@pytest.mark.parametrize("rank", [3, 9])
+def test_the_squared_error_is_the_same_for_large_and_small_data(monkeypatch, cached, rank):
+    monkeypatch.setattr(problem, "_CACHED_ENTRIES", cached)
+    rng = np.random.default_rng(0)
+    Y, gain, F = rng.normal(size=(4, 5, 12)), rng.random(10), rng.normal(size=(rank, 10))
+    factors = [rng.normal(size=(dim, rank)) for dim in (4, 5)]
+    residuals = Y[..., 2:] * gain - np.einsum("ar,br,rt->abt", *factors, F)
+    found = problem.squared_error(stack(factors), F, View(jnp.asarray(Y), gain=gain, skip=2))
+    assert_allclose(found, np.sum(residuals**2))
 
 
 def test_a_list_of_lags_is_the_regression_on_them():

@@ -38,7 +38,8 @@ def test_one_predictor_and_one_response_give_the_closed_form(data):
 
 def test_later_fits_of_nearby_lengths_compile_nothing(data, series):
     X, Y = data
-    cpjax.fit(X, Y, rank=2)
+    # Keys of used seeds outlive JAX's caches, so only a new seed compiles all that a fit needs.
+    cpjax.fit(X, Y, rank=2, seed=90_417)
     cpjax.fit_tar(series, rank=2)
     events = []
 

@@ -88,6 +88,19 @@ def test_whitened_rows_are_orthonormal_when_a_few_directions_dominate(monkeypatc
     assert_allclose(rows.singular, singular / singular[10], rtol=1e-2)
 
 
+def test_float64_keeps_singular_values_a_billion_times_below_the_largest():
+    rng = np.random.default_rng(0)
+    spikes = rng.normal(size=(900, 2)) @ rng.normal(size=(2, 20))
+    data = np.stack([rng.normal(size=(900, 20)) + size * spikes for size in (1, 1e5, 1e9)])
+    singular = np.linalg.svd(data, compute_uv=False)
+
+    def relative(sample):
+        return whitening.row_space(View(sample), View(sample)).singular
+
+    assert_allclose(jax.jit(jax.vmap(relative))(data), singular / singular[:, 10:11], rtol=1e-4)
+    assert_allclose(jax.jit(relative)(data[2]), singular[2] / singular[2, 10], rtol=1e-4)
+
+
 def test_integer_and_mixed_inputs_are_read_as_floats(draw_cp, draw_data):
     rng = np.random.default_rng(0)
     truth = draw_cp(rng, (3, 4, 4, 3), 2, 3.0)

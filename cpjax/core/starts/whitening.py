@@ -9,10 +9,12 @@ from jax import Array
 
 from cpjax.core import linalg
 from cpjax.core.arrays import diagonal
+from cpjax.core.batching import when
 from cpjax.core.contractions import moments, row_products
 from cpjax.core.predictors import View
 
 _ROUNDING = 16  # Multiples of the precision, below which a singular value counts as zero.
+_RESOLVED = 1e-11  # Of the largest eigenvalue, above which one in float64 has enough digits.
 _LARGE = 2**22  # Entries. Below this a second copy of the predictors costs nothing to speak of.
 
 
@@ -71,16 +73,24 @@ def whiten(rows: RowSpace, softness: Array | float) -> Whitened:
 
 def _left_singular(X: View) -> tuple[Array, Array]:
     """The left singular vectors, and the singular values in falling order."""
-    noise = _ROUNDING * jnp.finfo(X.values.dtype).eps
     if X.size <= X.rows:
         tall = X.dense().reshape(X.size, -1).T
         basis, singular, _ = linalg.svd(tall)
-        return basis, jnp.where(singular > noise * singular[0], singular, 0)
-    squares, basis = (part[..., ::-1] for part in linalg.eigh(row_products(X)))
-    if X.values.dtype == jnp.float64:
-        return basis, jnp.sqrt(jnp.where(squares > noise * squares[0], squares, 0))
-    # In float32 the products lose the small singular values. In this first basis the rows have
-    # their own scales, which a square root of their correlations keeps apart.
+        return basis, _above_rounding(singular)
+    products = row_products(X)
+    squares, basis = (part[..., ::-1] for part in linalg.eigh(products))
+    # The products lose the small singular values: often in float32, and in float64 only when a few
+    # directions dwarf the rest.
+    if X.values.dtype != jnp.float64:
+        return _refined((X, basis))
+    rough = basis, jnp.sqrt(_above_rounding(squares))
+    median = squares[jnp.sum(diagonal(products) > 0) // 2]
+    return when(median < _RESOLVED * squares[0], _refined, rough, (X, basis))
+
+
+def _refined(rough: tuple[View, Array]) -> tuple[Array, Array]:
+    """In a rough basis the rows have their own scales, which a root of their correlations keeps."""
+    X, basis = rough
     rotation = X.unmap_rows(basis.T).T
     windows = jnp.stack([X.spread(rotation.T, lag).T for lag in X.lags])
     gram = jnp.sum(jax.lax.map(lambda mix: row_products(View(X.values @ mix)), windows), axis=0)
@@ -89,4 +99,9 @@ def _left_singular(X: View) -> tuple[Array, Array]:
     values, vectors = linalg.eigh(gram / jnp.outer(unit, unit))
     root = lengths[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
     turn, singular, _ = linalg.svd(root)
-    return basis @ turn, jnp.where(singular > noise * singular[0], singular, 0)
+    return basis @ turn, _above_rounding(singular)
+
+
+def _above_rounding(values: Array) -> Array:
+    """Falling `values`, with zero for those that could be the first one's rounding error."""
+    return jnp.where(values > _ROUNDING * jnp.finfo(values.dtype).eps * values[0], values, 0)

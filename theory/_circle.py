@@ -151,13 +151,17 @@ def _peak(
 
     `hints` has an angle for each point of the grid, and those inside their own cell are tried too.
     """
-    angles = grid if hints is None else jnp.concatenate([grid, hints])
+    angles = grid
+    if hints is not None:
+        # A stray hint can be so large that its multiples round, which gives a false height.
+        inside = jnp.abs(hints - grid) <= grid[1] / 2
+        angles = jnp.concatenate([grid, jnp.where(inside, hints, grid)])
     heights = jax.vmap(curve)(angles)
     mirrored = jnp.pad(heights[: len(grid)], 1, mode="reflect")
     is_peak = (mirrored[1:-1] >= mirrored[:-2]) & (mirrored[1:-1] >= mirrored[2:])
     starts = jax.lax.top_k(jnp.where(is_peak, mirrored[1:-1], -jnp.inf), peaks)[1]
     if hints is not None:
-        hinted = jnp.where(jnp.abs(hints - grid) <= grid[1] / 2, heights[len(grid) :], -jnp.inf)
+        hinted = jnp.where(inside, heights[len(grid) :], -jnp.inf)
         starts = jnp.append(starts, len(grid) + jax.lax.top_k(hinted, peaks)[1])
 
     def climb(best: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:

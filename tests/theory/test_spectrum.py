@@ -51,6 +51,13 @@ def test_radius_and_kappas_match_brute_force(dense, shape, rank, lags, radius, s
     )
 
 
+@pytest.mark.parametrize("seed", [3, 22, 31, 36, 59])
+def test_kappas_hold_when_every_root_is_far_from_the_circle(dense, seed):
+    # The search for a root then diverges from some angles.
+    coef = dense.random_tar(seed, (2, 2), 3, 3, 0.1)
+    np.testing.assert_allclose(theory.tar_kappas(coef), extremes(transfer(dense, coef)), 1e-7)
+
+
 def test_spectrum_matches_brute_force(dense):
     coef = dense.random_tar(0, (3, 4), 2)
     angles, smallest, largest = theory.tar_spectrum(coef, points=9)

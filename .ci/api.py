@@ -21,6 +21,8 @@ FOLDER = Path(__file__).parent
 # The library builds these for its users, so their constructors are no part of the promise.
 RESULTS = {"BaselineFit", "Bootstrap", "Fit", "Fits", "TARFit"}
 REQUIRED = "<required>"
+# `cpjax.core.terms` is public, though `cpjax.core.__all__` does not list it.
+PACKAGES = ("cpjax", "cpjax.core.terms", "theory")
 
 Entry = list[str]
 """Parameters as `kind name default`, a tuple's fields, a member's value, or nothing."""
@@ -105,7 +107,7 @@ def _parameters(function: Callable[..., object]) -> Entry:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Check the public surface against the releases.")
     parser.add_argument("--record", action="store_true", help="write this version's snapshot")
-    record, current = parser.parse_args().record, surface("cpjax", "theory")
+    record, current = parser.parse_args().record, surface(*PACKAGES)
     if record:
         lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(e)}" for name, e in current.items())
         version = importlib.import_module("cpjax").__version__

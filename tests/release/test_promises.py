@@ -1,4 +1,4 @@
-"""Programs and files of release 0.1.0 keep working."""
+"""Programs and files of every release keep working."""
 
 import runpy
 import shutil
@@ -11,37 +11,40 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cpjax
 
 HERE = Path(__file__).parent
-FILES = HERE / "0.1.0"
+RELEASES = sorted(path.parent.name for path in HERE.glob("*/answers.npz"))
+MODELS = sorted(f"{path.parent.name}/{path.stem}" for path in HERE.glob("*/*.cpjax"))
 WRITER = runpy.run_path(str(HERE / "write_files.py"))
 GUARD = runpy.run_path(str(HERE.parents[1] / ".ci" / "api.py"))
 
 
-@pytest.fixture(scope="module")
-def said():
-    with np.load(FILES / "answers.npz") as file:
-        return dict(file)
+def said(release, name):
+    with np.load(HERE / release / "answers.npz") as file:
+        return file[name]
 
 
-@pytest.mark.parametrize("name", ["regression", "average"])
-def test_a_model_says_what_it_said_and_saves_again(name, said, tmp_path):
-    model = cpjax.load(FILES / f"{name}.cpjax")
-    assert_allclose(WRITER["answers"](name, model), said[name], atol=1e-12)
+@pytest.mark.parametrize("stored", [model for model in MODELS if model != "0.1.0/pegged"])
+def test_a_model_says_what_it_said_and_saves_again(stored, tmp_path):
+    release, name = stored.split("/")
+    model = cpjax.load(HERE / f"{stored}.cpjax")
+    assert_allclose(WRITER["answers"](name, model), said(release, name), atol=1e-12)
     model.save(tmp_path / "again")
     again = cpjax.load(tmp_path / "again")
     assert_array_equal(WRITER["answers"](name, again), WRITER["answers"](name, model))
 
 
-def test_a_pegged_series_is_corrected_and_the_others_stay(said):
-    model = cpjax.load(FILES / "pegged.cpjax")
-    assert abs(said["pegged"][0, 0] - 0.005) > 1e-3
+def test_a_pegged_series_is_corrected_and_the_others_stay():
+    model, before = cpjax.load(HERE / "0.1.0" / "pegged.cpjax"), said("0.1.0", "pegged")
+    assert abs(before[0, 0] - 0.005) > 1e-3
     assert_array_equal(model.forecast(3).iloc[:, 0], 0.005)
-    assert_allclose(model.forecast(1).to_numpy()[0, 1:], said["pegged"][0, 1:], atol=1e-15)
+    assert_allclose(model.forecast(1).to_numpy()[0, 1:], before[0, 1:], atol=1e-15)
 
 
-def test_a_checkpoint_of_core_fits_resumes(said, tmp_path):
-    path, stored = shutil.copy(FILES / "checkpoint.npz", tmp_path), len(said["errors"])
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_checkpoint_of_core_fits_resumes(release, tmp_path):
+    path, errors = shutil.copy(HERE / release / "checkpoint.npz", tmp_path), said(release, "errors")
+    stored = len(errors)
     runs = cpjax.monte_carlo(WRITER["replicate"], stored + 2, checkpoint=path, progress=False)
-    assert_array_equal(runs["error"][:stored], said["errors"])
+    assert_array_equal(runs["error"][:stored], errors)
     assert np.all(runs["error"][stored:] > 0)
 
 
@@ -66,7 +69,8 @@ def test_the_guard_tells_breaks_from_additions(later, fault):
 
 
 def test_the_guard_misses_no_name():
-    surface = GUARD["surface"]("cpjax")
+    surface = GUARD["surface"](*GUARD["PACKAGES"])
+    assert "cpjax.core.terms.fit_terms()" in surface
     assert {"cpjax.Fit.coef", "cpjax.core.fit()", "cpjax.Status.CONVERGED"} <= set(surface)
     later = {name: entry for name, entry in surface.items() if name != "cpjax.Fit.coef"}
     assert list(GUARD["breaks"](surface, later)) == ["cpjax.Fit.coef is gone"]

@@ -1,6 +1,6 @@
 """Write a release's files for these tests: run it in the folder that is to hold them.
 
-It must import the release itself, and so uses nothing that 0.1.0 lacks.
+It must import the release itself, so each model is written only by the releases that have it.
 """
 
 import jax
@@ -31,11 +31,19 @@ def models():
     yield "regression", cpjax.fit(Y[:-1], Y[1:], 2, ridge=3, sparsity=2, standardize=True)
     yield "average", cpjax.average(cpjax.fit_tar(frame, 2, lags=n, ridge=5) for n in (1, 2))
     yield "pegged", cpjax.fit_tar(pegged, 2, ridge=5, standardize=True)
+    if cpjax.__version__ == "0.1.0":
+        return
+    gappy = np.exp(frame / 4).mask(rng.random(frame.shape) < 0.03)
+    terms = {"lags": 2, "own_lags": True, "mode_lags": 1, "mode_ridge": 5, "season": 12}
+    yield "joint", cpjax.fit_tar(gappy, 1, ridge=5, log=True, missing="model", **terms)
+    weighted = {"noise": "modewise", "outliers": "downweight", "row_weights": np.linspace(1, 2, 48)}
+    yield "direct", cpjax.fit(Y[:-1], Y[1:], 1, direct=8.0, trend=True, **weighted)
+    yield "automatic", cpjax.auto_tar(frame, progress=False)
 
 
 def answers(name, model):
     """What a model must say again once it is loaded."""
-    if name == "regression":
+    if name in ("regression", "direct"):
         return np.stack([model.fitted_values, model.residuals])
     return model.forecast(3).to_numpy()
 

@@ -119,6 +119,12 @@ DIFFERENTIABLE = {
     "terms.step": lambda Y, model, ridge: terms.step(*started(Y, model, ridge)).terms[:3],
     "simulate.ar_coefficients": lambda key: simulate.ar_coefficients(key, SHAPE),
     "simulate.coefficient": lambda key: simulate.coefficient(key, SHAPE, 2, sparsity=2),
+    "simulate.coefficient, collinear": lambda key, share: simulate.coefficient(
+        key, SHAPE, 2, collinearity=share
+    ),
+    "simulate.garch": lambda key, share: simulate.garch(key, SHAPE, beta=share),
+    "simulate.ma_predictors": lambda key, phi: simulate.ma_predictors(key, phi, 4),
+    "simulate.response": lambda key, coef, X: simulate.response(key, coef, X),
     "simulate.regression": lambda key, coef, ar, variances: simulate.regression(
         key, coef, ar, 4, noise_cov=variances
     ),

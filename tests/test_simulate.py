@@ -60,6 +60,46 @@ def test_the_noise_has_the_law_and_variance_asked_for(df, law):
     assert stats.kstest(np.ravel(Y - core.predict(coef, X)), law.cdf).pvalue > 0.01
 
 
+def test_your_own_innovations_are_the_errors_of_the_model():
+    shocks = np.random.default_rng(0).exponential(size=(49, 3, 4))
+    coef = jax.device_get(simulate.tar_coefficient(KEY, (3, 4), 2))
+    Y = np.asarray(simulate.tar(KEY, coef, 40, burn_in=9, innovations=shocks, noise_cov=4.0))
+    assert_allclose(
+        Y[1:] - np.tensordot(Y[:-1], coef.to_dense(), ([1, 2], [2, 3])), 2 * shocks[10:]
+    )
+    drawn = simulate.response(KEY, coef, 0 * Y, innovations=lambda _, shape: np.ones(shape))
+    assert_allclose(drawn, np.ones((40, 3, 4)))
+    with pytest.raises(ValueError, match=r"pass \(549, 3, 4\).*burn_in=0"):
+        simulate.tar(KEY, coef, 49, innovations=shocks)
+
+
+@pytest.mark.parametrize("common", [False, True])
+def test_garch_noise_over_its_own_volatility_is_standard_gaussian(common):
+    noise = np.asarray(simulate.garch(KEY, (4000, 3), alpha=0.3, beta=0.6, common=common))
+    variance, standard = np.ones(3), []
+    for row in noise:
+        standard.append(row / np.sqrt(variance))
+        variance = 0.1 + 0.3 * (np.mean(row**2) if common else row**2) + 0.6 * variance
+    assert stats.kstest(np.ravel(standard[50:]), "norm").pvalue > 0.01
+    assert stats.kurtosis(noise.ravel()) > 0.15 > stats.kurtosis(np.ravel(standard[50:]))
+
+
+def test_ma_predictors_are_the_convolution_of_their_shocks():
+    rng = np.random.default_rng(0)
+    phi, shocks = rng.normal(size=(3, 6, 4)), rng.normal(size=(7, 4))
+    X = simulate.ma_predictors(KEY, phi, 5, shape=(2, 3), innovations=shocks)
+    exact = [sum(phi[j] @ shocks[t + 2 - j] for j in range(3)) for t in range(5)]
+    assert_allclose(X, np.reshape(exact, (5, 2, 3)))
+
+
+def test_collinear_loadings_have_the_cosine_asked_for():
+    coef = simulate.coefficient(KEY, (3, 6, 2), 3, sparsity=(3, 4, 1), collinearity=(0, 0.9, None))
+    first, second, _ = jax.device_get(coef.factors)
+    assert_allclose(first.T @ first, np.eye(3), atol=1e-12)
+    assert_allclose(second.T @ second, 0.9 + 0.1 * np.eye(3))
+    assert np.count_nonzero(second) == 12
+
+
 def test_one_key_gives_one_sample_in_both_precisions():
     def sample():
         return np.asarray(simulate.tar(KEY, simulate.tar_coefficient(KEY, (3, 4), 2), 49))
@@ -90,6 +130,11 @@ def test_bad_arguments_are_named():
         (lambda coef: simulate.tar_coefficient(KEY, (2,), 1, radius=-1), "radius is -1"),
         (lambda coef: simulate.regression(KEY, coef, np.ones(3), 5), "ar is"),
         (lambda coef: simulate.regression(KEY, coef, np.zeros(3), 5, df=2), "df is 2"),
+        (lambda coef: simulate.garch(KEY, (5, 2), alpha=0.2), "sum below 1"),
+        (lambda coef: simulate.coefficient(KEY, (2, 3), 3, collinearity=0.5), "size 2"),
+        (lambda coef: simulate.coefficient(KEY, (3,), 2, sparsity=1, collinearity=0.5), "share"),
+        (lambda coef: simulate.response(KEY, coef, np.ones((5, 2))), "X has shape"),
+        (lambda coef: simulate.ma_predictors(KEY, np.ones((2, 3, 3)), 5, shape=(2, 2)), "has 3"),
         (lambda coef: simulate.tar(KEY, coef, 0), "T is 0"),
         (lambda coef: jax.jit(simulate.tar)(KEY, coef, 5), "T is traced"),
         (lambda coef: simulate.tar(KEY, coef.to_dense(), 5), "pass a cpjax.CP"),

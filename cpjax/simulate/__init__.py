@@ -9,12 +9,17 @@ An impossible argument gets a `ValueError`. A traced one cannot be checked, and 
 
 from cpjax.simulate.coefficients import ar_coefficients, coefficient, tar_coefficient, tar_terms
 from cpjax.simulate.flaws import with_gaps, with_wild_rows
-from cpjax.simulate.processes import regression, tar
+from cpjax.simulate.noise import garch
+from cpjax.simulate.predictors import ma_predictors
+from cpjax.simulate.processes import regression, response, tar
 
 __all__ = [
     "ar_coefficients",
     "coefficient",
+    "garch",
+    "ma_predictors",
     "regression",
+    "response",
     "tar",
     "tar_coefficient",
     "tar_terms",

@@ -11,11 +11,15 @@ from jax import Array
 from cpjax.core.arrays import draw
 from cpjax.core.cp import CP, largest, normalize
 from cpjax.core.envelope import refuse_derivative
+from cpjax.core.precision import full_precision
 from cpjax.core.radius import operator_radius
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 from cpjax.core.tar import spectral_radius
 from cpjax.core.terms import ModeLags, OwnLags, Regressors, Terms
 from cpjax.simulate.arguments import checked, listed
+
+Collinearity = float | Array | Sequence[float | Array | None] | None
+"""The cosine between any two loadings of a mode: one for all modes, or one or None for each."""
 
 _MAX_REDRAWS = 100_000
 # Sizes at which no term of `tar_terms` drowns the others.
@@ -24,17 +28,34 @@ _CP_GAIN, _OWN_LAG, _MODE_ROW = 2.0, 0.3, 0.15
 
 @checked
 @functools.partial(jax.jit, static_argnames=("shape", "rank"))
-def coefficient(key: Array, shape: tuple[int, ...], rank: int, *, sparsity: Sparsity = None) -> CP:
+def coefficient(
+    key: Array,
+    shape: tuple[int, ...],
+    rank: int,
+    *,
+    sparsity: Sparsity = None,
+    collinearity: Collinearity = None,
+) -> CP:
     """A coefficient of any `shape`: normalised uniform loadings, and weights from 0.6 to 0.8.
 
-    With `sparsity`, each loading has that many non-zero entries, in random places.
+    Args:
+        key: A PRNG key.
+        shape: The response's modes, and then the predictor's.
+        rank: The number of components.
+        sparsity: How many entries of each loading are not zero. They are in random places.
+        collinearity: The exact cosine between any two loadings of a mode, in [0, 1): one number,
+            or one for each mode, with None for independent loadings. Such a mode needs `rank`
+            entries or more, and if it is sparse its loadings share one support.
     """
     draws = _uniform(key, (2, sum(shape), rank))
     modes = jnp.split(draws, np.cumsum(shape)[:-1], axis=1)
+    levels, cosines = sparsity_levels(sparsity, len(shape)), _cosines(collinearity, len(shape))
     factors = []
-    for (values, lots), level in zip(modes, sparsity_levels(sparsity, len(shape)), strict=True):
+    for (values, lots), level, cosine in zip(modes, levels, cosines, strict=True):
+        if cosine is not None:
+            lots = lots[:, :1]
         kept = values if level is None else jnp.where(largest(lots, level), values, 0)
-        factors.append(normalize(kept)[0])
+        factors.append(normalize(kept)[0] if cosine is None else _collinear(kept, cosine))
     return CP(jnp.linspace(0.6, 0.8, rank), tuple(factors))
 
 
@@ -48,18 +69,23 @@ def tar_coefficient(
     lags: int = 1,
     sparsity: Sparsity = None,
     radius: float = 0.8,
+    collinearity: Collinearity = None,
 ) -> CP:
     """The paper's coefficient for both DGPs, with weights rescaled to this spectral `radius`.
 
     `shape` is the response's. A sparse draw often has radius 0 and cannot be rescaled, so it is
-    drawn again; if 100,000 draws all have radius 0, the weights are not finite.
+    drawn again; if 100,000 draws all have radius 0, the weights are not finite. One number
+    for `collinearity`, which is as in `coefficient`, leaves the lag mode alone.
     """
     if not isinstance(lags, int):
         raise ValueError(f"lags is {lags!r}: pass their number, or draw from tar_terms for a list.")
     modes = shape + shape + ((lags,) if lags > 1 else ())
+    if lags > 1 and not isinstance(collinearity, Sequence):
+        collinearity = (collinearity,) * 2 * len(shape) + (None,)
 
     def redraw(state: tuple[int, CP, Array]) -> tuple[int, CP, Array]:
-        coef = coefficient(jax.random.fold_in(key, state[0]), modes, rank, sparsity=sparsity)
+        attempt = jax.random.fold_in(key, state[0])
+        coef = coefficient(attempt, modes, rank, sparsity=sparsity, collinearity=collinearity)
         return state[0] + 1, coef, spectral_radius(coef)
 
     blank = CP(jnp.zeros(rank), tuple(jnp.zeros((dim, rank)) for dim in modes))
@@ -139,6 +165,38 @@ def tar_terms(
     found = scaled(ratio ** jnp.asarray(lags, float))
     drift = Regressors(_uniform(regressor_key, (regressors, *shape)))
     return found._replace(regressors=drift if regressors else None)
+
+
+def _cosines(collinearity: Collinearity, modes: int) -> Sequence[float | Array | None]:
+    cosines = collinearity if isinstance(collinearity, Sequence) else [collinearity] * modes
+    if len(cosines) != modes or any(cosine is not None and jnp.ndim(cosine) for cosine in cosines):
+        raise ValueError(f"collinearity must be one number, or a tuple with {modes}, one per mode.")
+    return cosines
+
+
+@full_precision
+def _collinear(values: Array, cosine: float | Array) -> Array:
+    """Unit vectors in the span of these columns, with this cosine between any two."""
+    dim, rank = values.shape
+    if dim < rank:
+        raise ValueError(
+            f"A mode of size {dim} cannot hold {rank} loadings at equal angles: pass collinearity "
+            "as a tuple, with None for that mode."
+        )
+
+    # Gram-Schmidt, twice over for rounding. A GPU would form each member's Q of a QR in turn.
+    def extend(basis: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        column, place = step
+        for _ in range(2):
+            column = normalize(column - basis @ (column @ basis))[0]
+        return basis + jnp.outer(column, place), None
+
+    identity = jnp.eye(rank, dtype=values.dtype)
+    basis, _ = jax.lax.scan(extend, jnp.zeros_like(values), (values.T, identity))
+    cosine = jnp.asarray(cosine, values.dtype)
+    apart, together = jnp.sqrt(1 - cosine), jnp.sqrt(1 + (rank - 1) * cosine)
+    loadings = apart * basis + (together - apart) * jnp.mean(basis, axis=1, keepdims=True)
+    return jnp.where(jnp.count_nonzero(values[:, 0]) < rank, jnp.nan, loadings)
 
 
 def _uniform(key: Array, shape: tuple[int, ...]) -> Array:

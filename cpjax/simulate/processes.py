@@ -6,21 +6,19 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from cpjax.core import linalg
-from cpjax.core.arrays import draw
 from cpjax.core.covariance import NoiseCov, color
 from cpjax.core.cp import CP, khatri_rao
-from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import float_dtype, full_precision
 from cpjax.core.tar import run_factors, tar_parts
 from cpjax.core.terms import Terms, propagate
 from cpjax.simulate.arguments import checked, listed
+from cpjax.simulate.noise import Innovations, own_shocks, white_noise
+from cpjax.simulate.predictors import ar_predictors
 
 
 @checked
-@functools.partial(jax.jit, static_argnames="T")
 def regression(
     key: Array,
     coef: CP | Terms,
@@ -30,6 +28,7 @@ def regression(
     noise_cov: NoiseCov = None,
     df: float | None = None,
     columns: Array | None = None,
+    innovations: Innovations = None,
 ) -> tuple[Array, Array]:
     """DGP 1: `Y_t = <B, X_t> + E_t`, with independent stationary AR(1) entries in `X_t`.
 
@@ -43,34 +42,69 @@ def regression(
         df: Degrees of freedom, above 2, for Student t noise of that covariance. Gaussian by
             default.
         columns: The `(T, k)` columns of the regressors, if `coef` has any.
+        innovations: Your own shocks: a `(T, p...)` array, or a function `(key, shape) -> array`
+            such as `garch`. They are multiplied by the root of `noise_cov`, and not standardised.
 
     Returns:
         `X` of shape `(T, q...)` and `Y` of shape `(T, p...)`.
     """
-    terms = Terms(coef) if isinstance(coef, CP) else coef
-    if terms.own is not None or terms.modes is not None:
-        raise ValueError("coef has own lags or mode terms: simulate an autoregression with tar.")
-    slope = _slope(terms)
-    if slope is None:
-        raise ValueError("coef has no term on the predictors: pass a CP term or a direct one.")
+    slope = _regression_slope(coef)
+    ar = jnp.asarray(ar, jax.tree.leaves(slope)[0].dtype)
     if ar.ndim == 0 or slope.shape[-ar.ndim :] != ar.shape:
         raise ValueError(
             f"ar has shape {ar.shape}, but coef has {slope.shape}: pass one AR coefficient per "
             "predictor, shaped like the last modes of coef."
         )
     predictor_key, noise_key = jax.random.split(key)
-    ar = ar.astype(jax.tree.leaves(slope)[0].dtype)
-    shocks = _white_noise(predictor_key, (T + 1, *ar.shape), ar.dtype, None)
-    stationary = shocks[0] / jnp.sqrt(1 - ar**2)
-    _, X = jax.lax.scan(lambda x, shock: (ar * x + shock,) * 2, stationary, shocks[1:])
-    signal = terms.apply(X)
-    signal += _drift(terms, columns, signal)
-    return X, signal + color(noise_cov, _white_noise(noise_key, signal.shape, ar.dtype, df))
+    X = ar_predictors(predictor_key, ar, T)
+    return X, response(
+        noise_key, coef, X, noise_cov=noise_cov, df=df, columns=columns, innovations=innovations
+    )
 
 
 @checked
-@functools.partial(jax.jit, static_argnames=("T", "burn_in", "lags"))
-@full_precision
+def response(
+    key: Array,
+    coef: CP | Terms,
+    X: Array,
+    *,
+    noise_cov: NoiseCov = None,
+    df: float | None = None,
+    columns: Array | None = None,
+    innovations: Innovations = None,
+) -> Array:
+    """`Y_t = <B, X_t> + E_t` for any predictors: those of `ma_predictors` or `tar`, or real ones.
+
+    `X` has shape `(T, q...)`, and the other arguments are as in `regression`.
+    """
+    slope = _regression_slope(coef)
+    X = jnp.asarray(X, jax.tree.leaves(slope)[0].dtype)
+    if X.ndim < 2 or slope.shape[1 - X.ndim :] != X.shape[1:]:
+        raise ValueError(
+            f"X has shape {X.shape}, but coef has {slope.shape}: pass time first, and then the "
+            "last modes of coef."
+        )
+    shape = (len(X), *slope.shape[: 1 - X.ndim])
+    own = own_shocks(innovations, key, shape, df, "one row for each time")
+    return _respond(key, _as_terms(coef), X, noise_cov, df, columns, own)
+
+
+@jax.jit
+def _respond(
+    key: Array,
+    terms: Terms,
+    X: Array,
+    noise_cov: NoiseCov,
+    df: float | None,
+    columns: Array | None,
+    own: Array | None,
+) -> Array:
+    signal = terms.apply(X)
+    signal += _drift(terms, columns, signal)
+    return signal + color(noise_cov, white_noise(key, signal.shape, X.dtype, df, own))
+
+
+@checked
 def tar(
     key: Array,
     coef: CP | Terms,
@@ -81,6 +115,7 @@ def tar(
     burn_in: int = 500,
     lags: int | Sequence[int] | None = None,
     columns: Array | None = None,
+    innovations: Innovations = None,
 ) -> Array:
     """DGP 2: `T` rows of `Y_t = sum_l <B_l, Y_(t-l)> + E_t`, shape `(T, p...)`.
 
@@ -91,23 +126,41 @@ def tar(
     `coef` may be `Terms`, from `tar_terms` or a fit, with the `(T, k)` `columns` of any regressors.
     The burn-in then runs on all series, with the regressors held at their first row. `lags` lists
     the lags that `coef` acts on, if they are not 1, 2 and so on.
+
+    Your own `innovations` drive the burn-in too, so an array of them has `burn_in + T` rows.
     """
-    if isinstance(coef, Terms) or lags is not None or columns is not None:
-        terms = Terms(coef) if isinstance(coef, CP) else coef
-        return _all_series(key, terms, T, noise_cov, df, burn_in, lags, columns)
-    response, predictor, lag_weights = tar_parts(coef)
+    if isinstance(coef, CP) and lags is None and columns is None and innovations is None:
+        return _factor_series(key, coef, T, noise_cov, df, burn_in)
+    terms = _as_terms(coef)
+    shape, least, most = _layout(terms)
+    lags = listed(least if lags is None else lags)
+    if not least <= len(lags) <= most:
+        raise ValueError(f"lags is {lags}, but coef acts on {least}: pass that many.")
+    rows = f"{burn_in} rows for the burn-in and then {T}, or set burn_in=0 to start from zeros"
+    own = own_shocks(innovations, key, (burn_in + T, *shape), df, rows)
+    return _all_series(key, terms, T, noise_cov, df, burn_in, lags, columns, own)
+
+
+@functools.partial(jax.jit, static_argnames=("T", "burn_in"))
+@full_precision
+def _factor_series(
+    key: Array, coef: CP, T: int, noise_cov: NoiseCov, df: float | None, burn_in: int
+) -> Array:
+    loadings, predictor, lag_weights = tar_parts(coef)
     shape, dtype = coef.shape[: len(predictor)], lag_weights.dtype
     past_key, noise_key = jax.random.split(key)
     V = khatri_rao(predictor)
     colored = color(noise_cov, V.T.reshape(-1, *shape), transpose=True).reshape(coef.rank, -1)
     root = linalg.qr_r(colored.T)
-    past = _white_noise(past_key, (burn_in, len(root)), dtype, None) @ root
+    past = white_noise(past_key, (burn_in, len(root)), dtype) @ root
     recent, _ = run_factors(coef, jnp.zeros_like(lag_weights), past)
-    noise = color(noise_cov, _white_noise(noise_key, (T, *shape), dtype, df))
+    noise = color(noise_cov, white_noise(noise_key, (T, *shape), dtype, df))
     _, signal = run_factors(coef, recent, noise.reshape(T, -1) @ V)
-    return noise + (signal @ khatri_rao(response).T).reshape(noise.shape)
+    return noise + (signal @ khatri_rao(loadings).T).reshape(noise.shape)
 
 
+@functools.partial(jax.jit, static_argnames=("T", "burn_in", "lags"))
+@full_precision
 def _all_series(
     key: Array,
     terms: Terms,
@@ -115,15 +168,13 @@ def _all_series(
     noise_cov: NoiseCov,
     df: float | None,
     burn_in: int,
-    lags: int | Sequence[int] | None,
+    lags: tuple[int, ...],
     columns: Array | None,
+    own: Array | None,
 ) -> Array:
-    shape, least, most = _layout(terms)
-    lags = listed(least if lags is None else lags)
-    if not least <= len(lags) <= most:
-        raise ValueError(f"lags is {lags}, but coef acts on {least}: pass that many.")
+    shape = _layout(terms)[0]
     dtype = float_dtype(terms._replace(active=None))
-    noise = color(noise_cov, _white_noise(key, (burn_in + T, *shape), dtype, df))
+    noise = color(noise_cov, white_noise(key, (burn_in + T, *shape), dtype, df, own))
     drift = _drift(terms, columns, noise[burn_in:])
     shocks = noise + jnp.pad(drift, [(burn_in, 0)] + [(0, 0)] * len(shape), mode="edge")
     return propagate(terms, lags, jnp.zeros((max(lags), *shape), dtype), shocks)[burn_in:]
@@ -144,6 +195,20 @@ def _layout(terms: Terms) -> tuple[tuple[int, ...], int, float]:
     return tuple(matrix.shape[-1] for matrix in matrices), len(matrices[0]), float("inf")
 
 
+def _as_terms(coef: CP | Terms) -> Terms:
+    return Terms(coef) if isinstance(coef, CP) else coef
+
+
+def _regression_slope(coef: CP | Terms) -> CP | Array:
+    terms = _as_terms(coef)
+    if terms.own is not None or terms.modes is not None:
+        raise ValueError("coef has own lags or mode terms: simulate an autoregression with tar.")
+    slope = _slope(terms)
+    if slope is None:
+        raise ValueError("coef has no term on the predictors: pass a CP term or a direct one.")
+    return slope
+
+
 def _slope(terms: Terms) -> CP | Array | None:
     """A term that has all the modes of the response and of the predictor."""
     return terms.direct.coef if terms.cp is None and terms.direct else terms.cp
@@ -160,12 +225,3 @@ def _drift(terms: Terms, columns: Array | None, like: Array) -> Array:
         found = "is None" if columns is None else f"has shape {columns.shape}"
         raise ValueError(f"columns {found}, but coef has regressors: pass shape {needed}.")
     return terms.regressors.predict(columns.astype(like.dtype))
-
-
-def _white_noise(key: Array, shape: tuple[int, ...], dtype: DTypeLike, df: float | None) -> Array:
-    if df is None:
-        return draw(jax.random.normal, key, shape).astype(dtype)
-    # The sampler rejects and redraws, so a sample is no smooth function of `df`.
-    degrees = refuse_derivative(jnp.asarray(df, jnp.float32), "A sample has no derivative in df.")
-    heavy = draw(functools.partial(jax.random.t, df=degrees), key, shape)
-    return (heavy * jnp.sqrt(1 - 2 / degrees)).astype(dtype)

@@ -86,6 +86,20 @@ class Average:
         ]
         return self._mean(lower for lower, _ in limits), self._mean(upper for _, upper in limits)
 
+    def forecast_quantiles(
+        self,
+        steps: int = 1,
+        levels: Sequence[float] = (0.1, 0.5, 0.9),
+        *,
+        history: Data | None = None,
+        exog: Data | None = None,
+    ) -> LikeY:
+        """The means of the members' quantiles, over `quantile`, time and the modes."""
+        return self._mean(
+            fit.forecast_quantiles(steps, levels, history=history, exog=self._for(fit, exog))
+            for fit in self._autoregressions()
+        )
+
     def summary(self) -> str:
         """A report of the data, and of each member's weight and terms."""
         return self._summary().text()

@@ -81,6 +81,17 @@ class TARFit(Fit):
             self, steps, level, history=history, exog=exog, given=given, noise=noise
         )
 
+    def forecast_quantiles(
+        self,
+        steps: int = 1,
+        levels: Sequence[float] = (0.1, 0.5, 0.9),
+        *,
+        history: Data | None = None,
+        exog: Data | None = None,
+    ) -> xr.DataArray:
+        """Quantiles of the next rows, over `quantile`, time and the modes."""
+        return inference.forecast_quantiles(self, steps, levels, history=history, exog=exog)
+
     def forecast_covariance(self, steps: int = 1, *, noise: str = "full") -> np.ndarray:
         """The forecast errors' dense covariances. See `inference.forecast_covariance`."""
         return inference.forecast_covariance(self, steps, noise=noise)

@@ -11,6 +11,7 @@ from cpjax.inference.forecasts import (
     conditional_forecast,
     forecast_covariance,
     forecast_interval,
+    forecast_quantiles,
     simulate_paths,
 )
 from cpjax.inference.granger import Granger, granger_test
@@ -31,6 +32,7 @@ __all__ = [
     "confidence_intervals",
     "forecast_covariance",
     "forecast_interval",
+    "forecast_quantiles",
     "granger_test",
     "impulse_response",
     "interaction_interval",

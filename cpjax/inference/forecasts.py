@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from statistics import NormalDist
+
 import numpy as np
 
 from cpjax.checks import integer
@@ -10,7 +13,7 @@ from cpjax.inference.dynamics import unit_responses
 from cpjax.inference.noise import estimate_noise
 from cpjax.inference.outlook import Outlook
 from cpjax.labelled.labels import Axis, counted, data_array
-from cpjax.labelled.lazy import xr
+from cpjax.labelled.lazy import pd, xr
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Fitted, Model, model_of
 from cpjax.models.origin import forecast_origin
@@ -58,6 +61,24 @@ def forecast_interval(
     outlook = Outlook(origin, given, noise)
     margin = width * np.sqrt(outlook.variances)
     return origin.wrap(outlook.mean - margin), origin.wrap(outlook.mean + margin)
+
+
+def forecast_quantiles(
+    fit: Fitted | Model,
+    steps: int = 1,
+    levels: Sequence[float] = (0.1, 0.5, 0.9),
+    *,
+    history: Data | None = None,
+    exog: Data | None = None,
+) -> xr.DataArray:
+    """Quantiles of the next `steps` rows at these `levels`, over `quantile`, time and the modes."""
+    model = model_of(fit)
+    require_dynamics(model)
+    origin, sample = forecast_origin(model, steps, history, exog), model.sample
+    outlook, scores = Outlook(origin, None, "full"), [NormalDist().inv_cdf(p) for p in levels]
+    values = origin.unlogged(outlook.mean + np.multiply.outer(scores, np.sqrt(outlook.variances)))
+    time = origin.time.renamed(origin.time.name or sample.y.labels.time.name or "time")
+    return labelled(sample, values, Axis(len(scores), "quantile", pd.Index(levels)), time)
 
 
 def conditional_forecast(

@@ -40,20 +40,21 @@ def training(Y: xr.DataArray) -> xr.DataArray:
     return Y[: len(Y) - len(Y) // 5]
 
 
-def score(fit: Forecaster, Y: xr.DataArray) -> float:
-    """The mean scaled squared error of one-step forecasts of the rows after `training(Y)`.
+def scales(known: xr.DataArray) -> np.ndarray:
+    """The unit of each series' errors. It is NaN for one seen in under half the training rows."""
+    deviation = np.ma.masked_invalid(known.values).std(axis=0)
+    scale = np.ma.filled(np.maximum(deviation, _LEAST_SCALE * np.ma.median(deviation)), np.nan)
+    return np.where(np.isfinite(known.values).mean(axis=0) >= 0.5, scale, np.nan)
 
-    Series that are seen in under half the training rows are left out.
-    """
+
+def score(fit: Forecaster, Y: xr.DataArray) -> float:
+    """The mean scaled squared error of one-step forecasts of the rows after `training(Y)`."""
     known = training(Y)
     span = _RUN_UP + max(member.sample.lags for member in getattr(fit, "fits", [fit]))
     rows = range(len(known), len(Y))
     forecasts = [fit.forecast(1, history=Y[max(row - span, 0) : row]).values[0] for row in rows]
-    deviation = np.ma.masked_invalid(known.values).std(axis=0)
-    scale = np.ma.filled(np.maximum(deviation, _LEAST_SCALE * np.ma.median(deviation)), np.nan)
-    actual = Y.values[len(known) :]
-    counted = ~np.isnan(actual) & (np.isfinite(known.values).mean(axis=0) >= 0.5)
-    return float(np.mean(((actual - forecasts) / scale)[counted] ** 2))
+    actual, scale = Y.values[len(known) :], scales(known)
+    return float(np.mean(((actual - forecasts) / scale)[~np.isnan(actual + scale)] ** 2))
 
 
 def tuned_baselines(Y: xr.DataArray) -> Iterator[tuple[str, baselines.BaselineFit]]:

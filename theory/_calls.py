@@ -16,7 +16,7 @@ from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 from cpjax.core.terms import Terms
-from cpjax.runtime.compilation import compiler_options
+from cpjax.runtime.compilation import compiler_options, make_room
 
 MAX_DENSE_SIDE = 5000
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -41,6 +41,7 @@ def evaluate(
     """
     if is_traced(arrays):
         return function(*one_type(*arrays), **static)
+    make_room()
     device = _device()
     # The evaluation context keeps a call on constants concrete inside a caller's `jit`.
     with jax.core.eval_context(), jax.enable_x64(device.platform != "tpu"):

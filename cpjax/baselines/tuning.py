@@ -12,12 +12,11 @@ from cpjax.baselines.adjustment import Adjustment
 from cpjax.baselines.pure.coefficients import Estimate, Values, flatten
 from cpjax.baselines.results import BaselineFit
 from cpjax.checks import ConvergenceWarning, flag, integer, warn
-from cpjax.core.devices import platform
 from cpjax.labelled.times import check_order
 from cpjax.models.forms import Data
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
-from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.compilation import host_scope
 
 Parameters = dict[str, Any]
 
@@ -80,13 +79,12 @@ class Baseline:
 
     def _fit(self, sample: Sample) -> BaselineFit:
         flag(self.intercept, "intercept")
-        refuse_if_forked()
         adjustment = Adjustment.learn(sample, sample.time.size)
         X, Y = adjustment.design()
         name, candidates = type(self).__name__, self._candidates(X, Y)
         if len(candidates) > 1:
             check_order(sample.time, "Y")
-        with jax.enable_x64(platform() != "tpu"):
+        with host_scope():
             errors = self._validate(sample, candidates) if len(candidates) > 1 else []
             best = candidates[int(np.argmin(errors)) if errors else 0]
             found = _on_host(next(self._path(Task(X, Y, np.ones(len(X), bool), False), [best])))

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import cast, overload
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cpjax.checks import ConvergenceWarning, FitWarning, integer, warn
-from cpjax.core import CP, Status
+from cpjax.core import CP, Estimate, Status
 from cpjax.core.devices import platform
 from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_options, sample_options
@@ -24,10 +25,10 @@ from cpjax.models.options import Init, Options, SparsityLike, check_init
 from cpjax.models.reading import SampleOptions
 from cpjax.models.sample import Sample, Series
 from cpjax.models.seasons import SeasonLike
+from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.memory import BatchSize, largest_batch
+from cpjax.runtime.scopes import outside_mesh
 from cpjax.runtime.threads import in_threads
-
-# The data in one default batch on an accelerator. The fit needs several times as much.
-_BATCH_BYTES = 2**28
 
 
 class _Replications:
@@ -169,9 +170,10 @@ def fit_many(
         Ys: The responses, shape `(N, T, p...)`.
         rank: The number of components.
         init: As in `fit`. A `CP` may have a replication axis.
-        batch_size: How many fits to run as one vectorised program. By default a CPU runs one fit
-            per core, and an accelerator takes about 256 MB of data at a time. This is for the
-            paper's model: fits with other terms, gaps or weights always run one per core.
+        batch_size: How many fits to run as one vectorised program, or fewer if the device refuses
+            that many. By default a CPU runs one fit per core, and an accelerator up to 1,024 in
+            half of its memory. This is for the paper's model: fits with other terms, gaps or
+            weights always run one per core.
 
     Returns:
         The fits.
@@ -187,11 +189,9 @@ def fit_many(
             raise ValueError(f"Replication {position}: {error}") from None
     init = check_init(init, data.first.modes, options.rank, (count,))
     inits = [engine.member(init, i) if isinstance(init, CP) else init for i in range(count)]
-    if batch_size is None and platform() != "cpu":
-        batch_size = max(1, _BATCH_BYTES // (data.Xs[0].nbytes + data.Ys[0].nbytes))
-    size = batch_size is not None and min(integer(batch_size, "batch_size"), count)
-    if size and all(is_plain(sample, options) for sample in samples):
-        models = _in_batches(samples, options, inits, size)
+    batch = _batch_size(batch_size, data, options)
+    if batch and all(is_plain(sample, options) for sample in samples):
+        models = _in_batches(samples, options, inits, batch)
     else:
         models = in_threads(
             lambda i: estimate(samples[i], options, inits[i]), range(count), spare=1
@@ -200,13 +200,27 @@ def fit_many(
     return Fits(models)
 
 
+def _batch_size(asked: int | None, data: _Replications, options: Options) -> BatchSize | None:
+    """`None` for one fit per core."""
+    refuse_if_forked()
+    count = len(data.Xs)
+    if asked is not None:
+        return BatchSize(min(integer(asked, "batch_size"), count), "fit", math.inf)
+    if platform() == "cpu":
+        return None
+    each = (data.Xs[0].size + data.Ys[0].size) * np.dtype(options.dtype).itemsize
+    return BatchSize(largest_batch(count), "fit", member_bytes=each)
+
+
 def _in_batches(
-    samples: Sequence[Sample], options: Options, inits: Sequence[Init], size: int
+    samples: Sequence[Sample], options: Options, inits: Sequence[Init], batch: BatchSize
 ) -> list[Model]:
-    found = []
-    for first in range(0, len(samples), size):
-        designs = [sample.design() for sample in samples[first : first + size]]
-        found += engine.estimate_batch(designs, options, inits[first : first + size], size)
+    def run(members: Sequence[int], size: int) -> list[Estimate]:
+        designs = [samples[i].design() for i in members]
+        return engine.estimate_batch(designs, options, [inits[i] for i in members], size)
+
+    with outside_mesh():
+        found = batch.map(run, range(len(samples)))
     return [Model.from_estimate(s, options, each) for s, each in zip(samples, found, strict=True)]
 
 

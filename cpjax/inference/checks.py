@@ -3,7 +3,6 @@
 from contextlib import AbstractContextManager
 from statistics import NormalDist
 
-import jax
 import numpy as np
 
 from cpjax.checks import (
@@ -13,15 +12,13 @@ from cpjax.checks import (
     non_negative,
     warn,
 )
-from cpjax.core.devices import platform
 from cpjax.models.model import Model
-from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.compilation import host_scope
 
 
 def double_precision() -> AbstractContextManager[object]:
     """Float64 wherever the device has it, whatever the fit was computed in."""
-    refuse_if_forked()
-    return jax.enable_x64(platform() != "tpu")
+    return host_scope()
 
 
 def tail(level: float) -> float:

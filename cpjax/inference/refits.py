@@ -1,7 +1,7 @@
 """Refits to data that are rebuilt from a fit and its resampled residuals."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -20,6 +20,7 @@ from cpjax.models import joint
 from cpjax.models.algebra import in_float64
 from cpjax.models.model import Model
 from cpjax.runtime.compilation import compiler_options
+from cpjax.runtime.memory import BatchSize, check_memory, largest_batch
 from cpjax.runtime.threads import in_threads
 
 
@@ -45,10 +46,7 @@ Measure = Callable[[Refit, Argument], Kept]
 It is a static argument of the compiled program, so it must compare equal from call to call.
 """
 
-# Refits in one call: in turn, few enough for Ctrl-C and for the cores to share; or side by side.
-_IN_TURN, _SIDE_BY_SIDE = 20, 100
-# The entries of all samples that are refitted side by side.
-_MOST_ENTRIES = 2**25
+_IN_TURN = 20  # Refits in one compiled loop: few enough for Ctrl-C and for the cores to share.
 # Rows of unequal weight may have unequal noise, so each is drawn from this many of like weight.
 _ALIKE_ROWS = 25
 
@@ -101,10 +99,9 @@ def refit(
     where they are, so each refit faces what the fit faced, with the same estimator.
     """
     sample, options, (errors, weights) = model.sample, model.options, centred_errors(model)
-    rows, signs = _lots(weights, method, draws, np.random.default_rng(integer(seed, "seed", 0)))
+    rng = np.random.default_rng(integer(seed, "seed", 0))
+    rows, signs = _resampled_rows(weights, method, draws, rng)
     vectorize = platform() != "cpu" if vectorize is None else flag(vectorize, "vectorize")
-    size = max(1, min(_SIDE_BY_SIDE, _MOST_ENTRIES // errors.size)) if vectorize else _IN_TURN
-    chunks = np.resize(np.arange(draws), (-(-draws // size), size))
     how = _Method(
         joint.spec(sample, options), model.is_plain, options.max_sweeps, measure, vectorize
     )
@@ -114,11 +111,20 @@ def refit(
     with double_precision():
         world = _World(*jax.device_put((*parts, penalties, options.intercept, options.tol)))
 
-        def run(chunk: np.ndarray) -> tuple[Kept, np.ndarray]:
-            return jax.device_get(_compiled()(world, rows[chunk], signs[chunk], argument, how))
+        def run_all(size: int) -> list[tuple[Kept, np.ndarray]]:
+            chunks = np.resize(np.arange(draws), (-(-draws // size), size))
+            calls = [(world, rows[chunk], signs[chunk], argument, how) for chunk in chunks]
+            # Compiled here once, where threads would each do it for themselves.
+            compiled = _compiled().lower(*calls[0]).compile()
+            if vectorize:
+                check_memory(compiled)
 
-        # The first call compiles, which threads would each do for themselves.
-        found = [run(chunks[0]), *(in_threads if platform() == "cpu" else map)(run, chunks[1:])]
+            def run(call: Sequence[object]) -> tuple[Kept, np.ndarray]:
+                return jax.device_get(_compiled()(*call))
+
+            return in_threads(run, calls) if platform() == "cpu" else list(map(run, calls))
+
+        found = BatchSize(largest_batch(draws) if vectorize else _IN_TURN, "refit").attempt(run_all)
     kept, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:draws], *found)
     if failed := np.sum(status == Status.NOT_FINITE):
         raise ValueError(f"{failed} of {draws} refits overflowed: fit with standardize=True.")
@@ -131,7 +137,7 @@ def refit(
     return kept, status == Status.CONVERGED
 
 
-def _lots(
+def _resampled_rows(
     weights: np.ndarray, method: str, draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each draw and row, the residual that it gets and that residual's sign."""

@@ -4,16 +4,14 @@ import functools
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from cpjax.core import CP, khatri_rao
-from cpjax.core.devices import platform
 from cpjax.core.radius import operator_radius
 from cpjax.core.tar import tar_parts
 from cpjax.core.terms import Terms, lagged_values
 from cpjax.models.algebra import in_float64
-from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.compilation import host_scope
 
 # Up to this side, all the companion's eigenvalues cost less than compiling a search for one.
 _DENSE_SIDE = 600
@@ -126,8 +124,7 @@ class LagOperator:
         """The spectral radius of the companion matrix."""
         side = math.prod(self._state)
         if side > _DENSE_SIDE:
-            refuse_if_forked()
-            with jax.enable_x64(platform() != "tpu"):
+            with host_scope():
                 return float(operator_radius(self.terms, self.lags))
         basis = np.eye(side).reshape(side, *self._state).swapaxes(0, 1)
         companion = self._advance(basis, 1).swapaxes(0, 1).reshape(side, side)

@@ -1,4 +1,4 @@
-"""How other threads get the caller's JAX scopes."""
+"""The caller's JAX scopes: those that other threads get, and the mesh, which they do not."""
 
 import contextlib
 import contextvars
@@ -25,6 +25,13 @@ _SCOPES = (
     "debug_infs",
     "log_compiles",
 )
+
+
+def outside_mesh() -> contextlib.AbstractContextManager[object]:
+    """Leave the caller's `jax.set_mesh`, for work that is not sharded over it."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
 
 
 def inheriting(function: Callable[P, R]) -> Callable[P, R]:

@@ -14,7 +14,7 @@ from typing import Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from cpjax.runtime.scopes import inheriting
+from cpjax.runtime.scopes import inheriting, outside_mesh
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,7 +40,8 @@ def in_threads(
     """
     items, cores = list(items), usable_cores()
     if len(items) < 2 or cores < 2:
-        return [function(item) for item in items]
+        with outside_mesh():  # As a worker would be.
+            return [function(item) for item in items]
     with serial_blas(), Workers(cores + spare) as workers:
         return [task.result() for task in [workers.submit(function, item) for item in items]]
 

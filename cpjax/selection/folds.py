@@ -23,6 +23,8 @@ from cpjax.models.diagnostics import not_finite
 from cpjax.models.model import Model
 from cpjax.models.options import Options, check_sparsity
 from cpjax.models.sample import Sample
+from cpjax.runtime.memory import BatchSize
+from cpjax.runtime.scopes import outside_mesh
 from cpjax.runtime.threads import in_threads
 from cpjax.selection.grid import Candidate, Grid, Lags, lag_list
 from cpjax.selection.pruning import live_components, prune
@@ -33,8 +35,7 @@ MOST_SWEEPS = 20
 # Validation predictors are clipped at this many training deviations. Otherwise one wild value would
 # pick whichever candidate happens to ignore that predictor.
 _WILD = 10
-# The most fits, and the most bytes of their data, in one batch on an accelerator.
-_BATCH, _BATCH_BYTES = 16, 2**28
+_BATCH = 16  # A search seldom has more fits of one shape at once, and spare places cost time.
 
 
 class Job(NamedTuple):
@@ -69,6 +70,7 @@ class Folds:
         self.sample, self.grid, self.base, self.ends = sample, grid, options, list(ends)
         self.in_sample = ends[0] == len(sample.y.values)
         self.samples = [_scaled_as(sample, sample.head(end)) for end in ends]
+        self._batches: dict[object, BatchSize] = {}
 
     def at(self, lags: Lags, fold: int | None = None) -> Sample:
         """All rows at these lags, with the scaling of one training set or of all rows."""
@@ -117,19 +119,20 @@ class Folds:
             return in_threads(self._solve_one, jobs)
         outcomes: dict[int, Outcome] = {}
         kinds = [self._program(job) for job in jobs]
-        size = int(np.clip(_BATCH_BYTES // self._design(jobs[0].candidate, 0)[0].nbytes, 1, _BATCH))
         for kind in dict.fromkeys(kinds):
-            alike = (place for place, other in enumerate(kinds) if other == kind)
-            while places := list(itertools.islice(alike, size)):
-                found = self._solve_batch([jobs[place] for place in places], size)
-                outcomes.update(zip(places, found, strict=True))
+            places = [place for place, other in enumerate(kinds) if other == kind]
+            batch = self._batches.setdefault(kind, BatchSize(_BATCH, "fit"))
+            with outside_mesh():
+                found = batch.map(self._solve_batch, [jobs[place] for place in places])
+            outcomes.update(zip(places, found, strict=True))
         return [outcomes[place] for place in range(len(jobs))]
 
     def final(self, candidate: Candidate, start: Terms) -> Fit:
         """`candidate` fitted to all rows, by the program of its trials."""
         sample, options = self.at(candidate.lags), self.options(candidate)
         X, Y = (part[sample.lags :] for part in self._design(candidate, None))
-        found = engine.estimate(X, Y, self._widened(candidate), start.cp, self._length())
+        with outside_mesh():
+            found = engine.estimate(X, Y, self._widened(candidate), start.cp, self._length())
         if found.status == Status.NOT_FINITE:
             raise ValueError(not_finite(options))
         found = found._replace(coef=self._narrowed(found.coef, candidate))

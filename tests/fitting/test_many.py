@@ -7,6 +7,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cpjax
+from cpjax.fitting import many
+from cpjax.runtime import memory
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +39,21 @@ def test_vectorised_batches_equal_single_fits(batch, truth):
     assert len(batched) == 3
     assert_allclose(cpjax.distance(single.coef, batched.coef), 0, atol=1e-6)
     assert_allclose(single.intercept, batched.intercept, atol=1e-6)
+
+
+def test_an_accelerators_default_batch_fits_its_memory(batch, truth, monkeypatch):
+    starts = cpjax.fit_many(*batch, rank=2, init=truth, tol=1e-2).coef
+    needs, check = [], memory.bytes_needed
+    monkeypatch.setattr(memory, "bytes_needed", lambda c: needs.append(check(c)) or needs[-1])
+    pairs = cpjax.fit_many(*batch, rank=2, init=starts, batch_size=2)
+    budget, sizes, run = int(1.25 * max(needs)), [], many.engine.estimate_batch
+    monkeypatch.setattr(many, "platform", lambda: "gpu")
+    monkeypatch.setattr(memory, "default_budget", lambda device: budget)
+    monkeypatch.setattr(many.engine, "estimate_batch", lambda *a: sizes.append(a[3]) or run(*a))
+    with jax.set_mesh(jax.make_mesh((1,), ("devices",))):
+        fits = cpjax.fit_many(*batch, rank=2, init=starts)
+    assert sizes == [3, 2, 2]
+    assert_array_equal(fits.loss, pairs.loss)
 
 
 def test_one_warning_per_kind(batch, truth):

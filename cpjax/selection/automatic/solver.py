@@ -17,7 +17,7 @@ from cpjax.models.engine import padded_length
 from cpjax.models.model import Model
 from cpjax.models.options import Options
 from cpjax.models.sample import Sample
-from cpjax.runtime.compilation import compiler_options
+from cpjax.runtime.compilation import compiler_options, host_scope
 from cpjax.runtime.threads import raise_if_cancelled
 from cpjax.selection.automatic.recipes import Layout, Recipe
 
@@ -59,7 +59,7 @@ class Solver:
         def descend(start: Terms, problem: Problem, sweeps: int) -> State:
             return _jit(_descend)(self._bare(start), problem, penalties, tol, np.int32(sweeps))
 
-        with jax.enable_x64(self.base.dtype == "float64"):
+        with host_scope(self.base.dtype == "float64"):
             if self._prepared is not None and self._prepared[0] == design:
                 problem, is_stale = self._prepared[1], False
             else:
@@ -85,7 +85,7 @@ class Solver:
         problem, sample = self._prepared[1], recipe.sample(self.data)
         found = self.layout.narrowed(state.terms, recipe, len(sample.column_owners))
         if found.cp is not None:
-            with jax.enable_x64(self.base.dtype == "float64"):
+            with host_scope(self.base.dtype == "float64"):
                 found = found._replace(cp=_jit(canonical)(found.cp))
         return dataclasses.replace(
             Model.from_terms(sample, recipe.options(self.base), found),

@@ -169,9 +169,15 @@ def test_only_a_true_tie_goes_to_the_lower_rank(gaps, rank):
     ],
 )
 def test_bad_options_are_named_before_any_fit(options, message, monkeypatch):
-    monkeypatch.delattr(cpjax.core, "fit")
+    def start_fitting(*_):
+        raise InterruptedError
+
+    monkeypatch.setattr(Trials, "run", start_fitting)
+    Y = regression([3, 2])[1]
+    with pytest.raises(InterruptedError):  # Good options do get as far as the trap.
+        cpjax.select_tar(Y, progress=False)
     with pytest.raises(ValueError, match=message):
-        cpjax.select_tar(regression([3, 2])[1], progress=False, **options)
+        cpjax.select_tar(Y, progress=False, **options)
 
 
 def test_the_study_of_rank_selection_runs(tmp_path):

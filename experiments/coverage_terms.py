@@ -112,7 +112,7 @@ def intervals(
     found |= {f"forecast, step {h}": share_inside(*limits[h - 1]) for h in (1, HORIZON)}
     given = np.full_like(future[:1], np.nan)
     given[0, 0] = future[0, 0]
-    lower, upper = fit.forecast_interval(HORIZON, exog=ahead, given=given)
+    lower, upper = np.asarray(fit.forecast_interval(HORIZON, exog=ahead, given=given))
     return found | {"nowcast": share_inside(future[0, 1:], lower[0, 1:], upper[0, 1:])}
 
 

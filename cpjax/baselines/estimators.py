@@ -166,6 +166,7 @@ class Tucker(Baseline):
             problem = {"X": task.X, "Y": task.Y, "ranks": chosen["ranks"], **shared}
             found = [pure.tucker(**problem, tol=tol, max_steps=steps)]
             if flag(self.cp_start, "cp_start"):
-                start = core.fit(key, task.X, task.Y, max(chosen["ranks"]), **shared).coef
+                X, Y = jax.device_put((task.X, task.Y))
+                start = core.fit(key, X, Y, max(chosen["ranks"]), **shared).coef
                 found.append(pure.tucker(**problem, init=start, tol=tol, max_steps=steps))
             yield min(found, key=lambda estimate: np.nan_to_num(float(estimate.loss), nan=np.inf))

@@ -6,8 +6,8 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from cpjax.baselines.pure.coefficients import flatten
 from cpjax.checks import non_negative
+from cpjax.models.arrays import flatten
 
 Penalty = float | Sequence[float] | None
 Count = int | Sequence[int] | None

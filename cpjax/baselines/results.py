@@ -40,7 +40,7 @@ class BaselineFit:
         self._name, self._adjustment, self._estimate = name, adjustment, found
         self.sample: Sample = adjustment.sample
         self.coef: Coef = found.coef
-        self.intercept: np.ndarray = found.intercept
+        self.intercept: np.ndarray = np.asarray(found.intercept)
         self.parameters: dict[str, object] = parameters
         self.scores: pd.DataFrame = scores
         self.loss: float = float(found.loss)

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from cpjax.baselines.adjustment import Adjustment
-from cpjax.baselines.pure.coefficients import Estimate, Values, flatten
+from cpjax.baselines.pure.coefficients import Estimate
 from cpjax.baselines.results import BaselineFit
 from cpjax.checks import ConvergenceWarning, flag, integer, warn
 from cpjax.labelled.times import check_order
+from cpjax.models.arrays import flatten
 from cpjax.models.forms import Data
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
+from cpjax.models.splits import last_blocks
 from cpjax.runtime.compilation import host_scope
 
 Parameters = dict[str, Any]
@@ -26,9 +28,9 @@ _VALIDATION_SHARE = 0.3
 class Task(NamedTuple):
     """One fit: a design, the rows to use, and whether it only serves to score a candidate."""
 
-    X: Values
-    Y: Values
-    rows: Values
+    X: np.ndarray
+    Y: np.ndarray
+    rows: np.ndarray
     trial: bool
 
 
@@ -107,12 +109,12 @@ class Baseline:
                 f"folds is {folds}, which needs more than the {T} rows to fit: pass fewer folds, "
                 "or one value for each hyperparameter."
             )
-        cuts = range(T - folds * block, T, block)
-        blocks = [slice(cut, cut + block) for cut in cuts]
-        adjustments = [Adjustment.learn(sample, cut) for cut in cuts]
+        splits = last_blocks(np.ones(T, bool), folds * block, folds)
+        blocks = [slice(split.end, split.end + block) for split in splits]
+        adjustments = [Adjustment.learn(sample, split.end) for split in splits]
         tasks = [
-            Task(*adjustment.design(), np.arange(T) < cut, True)
-            for adjustment, cut in zip(adjustments, cuts, strict=True)
+            Task(*adjustment.design(), split.training, True)
+            for adjustment, split in zip(adjustments, splits, strict=True)
         ]
         errors: list[float] = []
         for estimates in zip(*(self._path(task, candidates) for task in tasks), strict=True):

@@ -13,7 +13,7 @@ from cpjax.checks import ConvergenceWarning, FitWarning, integer, warn
 from cpjax.core import CP, Estimate, Status
 from cpjax.core.devices import platform
 from cpjax.fitting.results import Fit
-from cpjax.fitting.single import fit_options, sample_options
+from cpjax.fitting.single import fit_options
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.labelled.lazy import xr
 from cpjax.models import engine
@@ -178,9 +178,28 @@ def fit_many(
     Returns:
         The fits.
     """
-    arguments = dict(locals())
-    data = _Replications(Xs, Ys, sample_options(arguments))
-    options, count = fit_options(data.first, rank, arguments), len(data.Xs)
+    reading = SampleOptions(
+        standardize=standardize,
+        season=season,
+        trend=trend,
+        exog=exog,
+        missing=missing,
+        row_weights=row_weights,
+    )
+    data = _Replications(Xs, Ys, reading)
+    shared = {
+        "sparsity": sparsity,
+        "ridge": ridge,
+        "intercept": intercept,
+        "direct": direct,
+        "noise": noise,
+        "outliers": outliers,
+        "seed": seed,
+        "tol": tol,
+        "max_sweeps": max_sweeps,
+        "dtype": dtype,
+    }
+    options, count = fit_options(data.first, rank, shared), len(data.Xs)
     samples = [data.sample(i) for i in range(count)]
     for position, sample in enumerate(samples):
         try:

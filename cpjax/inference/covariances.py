@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from cpjax.models.arrays import flatten, mode_products
 
 
 class Diagonal(NamedTuple):
@@ -60,10 +61,10 @@ class Modewise(NamedTuple):
 
     def colour(self, white: np.ndarray) -> np.ndarray:
         white = white.reshape(-1, *(root.shape[1] for root in self.roots))
-        return kronecker_times(self.roots, white) * self.varies
+        return mode_products(white, self.roots) * self.varies
 
     def times(self, rows: np.ndarray) -> np.ndarray:
-        return kronecker_times(self.matrices, rows * self.varies) * self.varies
+        return mode_products(rows * self.varies, self.matrices) * self.varies
 
     def explained_by(self, mode: int, index: int) -> Modewise:
         column = self.matrices[mode][index]
@@ -88,10 +89,10 @@ class Full(NamedTuple):
         return np.tensordot(white, self.root, 1)
 
     def times(self, rows: np.ndarray) -> np.ndarray:
-        return self.colour(flat(rows) @ flat(self.root).T)
+        return self.colour(flatten(rows) @ flatten(self.root).T)
 
     def explained_by(self, mode: int, index: int) -> Full:
-        known = flat(self.root.take(index, mode + 1))
+        known = flatten(self.root.take(index, mode + 1))
         known = known[:, known.any(axis=0)]
         self.require_rows(known.shape[1])
         basis, sizes, _ = np.linalg.svd(known / np.linalg.norm(known, axis=0), full_matrices=False)
@@ -112,13 +113,3 @@ Noise = Diagonal | Modewise | Full
 def draw(noise: Noise, rng: np.random.Generator, count: int) -> np.ndarray:
     """Gaussian noise, `(count, p...)`."""
     return noise.colour(rng.standard_normal((count, noise.width)))
-
-
-def kronecker_times(matrices: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """The Kronecker product of `matrices` times each row of a `(n, p...)` array."""
-    return functools.reduce(lambda x, matrix: np.tensordot(x, matrix, (1, 1)), matrices, rows)
-
-
-def flat(rows: np.ndarray) -> np.ndarray:
-    """Each row as a vector."""
-    return rows.reshape(len(rows), math.prod(rows.shape[1:]))

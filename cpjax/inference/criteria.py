@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpjax.checks import choice
-from cpjax.inference.covariances import flat, kronecker_times
 from cpjax.inference.noise import FORMS, flip_flop, weighted_root
 from cpjax.inference.residuals import Residuals
+from cpjax.models.arrays import flatten, mode_products
 from cpjax.models.model import Fitted, Model, model_of
 
 
@@ -83,7 +83,7 @@ def likelihood(fit: Fitted | Model, noise: str | None = None) -> Likelihood:
         return Likelihood(math.inf, parameters + count, len(weights))
     # The covariance's common factor takes its best value, `squares / cells`.
     value = -(cells * (math.log(2 * math.pi * squares / cells) + 1) + volume) / 2
-    value += flat(seen).sum(axis=1) @ np.log(weights) / 2
+    value += flatten(seen).sum(axis=1) @ np.log(weights) / 2
     scale = np.where(varies, model.sample.y.scaling.scale, 1)
     value -= np.sum(residuals.seen[used].sum(axis=0) * np.log(scale))
     return Likelihood(float(value), parameters + count, len(weights))
@@ -111,11 +111,11 @@ def _marginal(
     Each is that of the whole row, corrected by the block of the precision at the row's gaps.
     """
     precisions = [np.linalg.inv(matrix) for matrix in matrices]
-    pulled = kronecker_times(precisions, values)
+    pulled = mode_products(values, precisions)
     squares = float(np.sum(values * pulled))
     volume = sum(np.linalg.slogdet(matrix)[1] * values.size / len(matrix) for matrix in matrices)
     patterns: dict[bytes, list[int]] = {}
-    for row in np.flatnonzero(~flat(seen).all(axis=1)):
+    for row in np.flatnonzero(~flatten(seen).all(axis=1)):
         patterns.setdefault(seen[row].tobytes(), []).append(int(row))
     for rows in patterns.values():
         gaps = ~seen[rows[0]]

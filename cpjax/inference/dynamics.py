@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpjax.inference.covariances import Noise, flat
+from cpjax.inference.covariances import Noise
+from cpjax.models.arrays import flatten
 from cpjax.models.model import Model
 from cpjax.models.operator import LagOperator
 from cpjax.models.transform import Transform
@@ -61,7 +62,7 @@ def gap_errors(model: Model, noise: Noise, gaps: np.ndarray, steps: int) -> np.n
         filled = filled[lag:] | filled[:-lag]
     trailing = np.logical_and.accumulate(filled[::-1][:_LONGEST_GAP]).sum(axis=0).max()
     filled = filled[-(trailing + 2 * (operator.order + transform.lost) + _FADING_ROWS) :]
-    rows = np.flatnonzero(flat(filled).any(axis=1))
+    rows = np.flatnonzero(flatten(filled).any(axis=1))
     if not len(rows):
         return np.zeros((steps, 0, *operator.shape))
 
@@ -93,5 +94,5 @@ def _signal_covariances(operator: LagOperator, noise: Noise, steps: int) -> np.n
     impulses = np.zeros((steps, *operator.feedback.shape))
     impulses[0] = np.eye(len(operator.feedback))
     cores = operator.signals(impulses)
-    shocks = flat(noise.times(operator.V.T.reshape(-1, *operator.shape))) @ operator.V
+    shocks = flatten(noise.times(operator.V.T.reshape(-1, *operator.shape))) @ operator.V
     return np.cumsum(cores.swapaxes(1, 2) @ shocks @ cores, axis=0)

@@ -10,9 +10,9 @@ import numpy as np
 from cpjax.checks import FitWarning, warn
 from cpjax.core import CP, sandwich
 from cpjax.inference import checks
-from cpjax.inference.covariances import flat
 from cpjax.inference.influence import influence, live_labels
 from cpjax.inference.shocks import position, response_mode
+from cpjax.models.arrays import flatten
 from cpjax.models.model import Fitted, Model, model_of
 
 Cause = Mapping[str, Hashable | Sequence[Hashable]] | Mapping[int, Hashable | Sequence[Hashable]]
@@ -88,7 +88,7 @@ def granger_test(fit: Fitted | Model, cause: Cause) -> Granger:
     if model.terms.modes is not None and found.shared.modes is not None:
         links = np.outer(~chosen, chosen)
         matrices, changes = model.terms.modes.matrices[mode], np.asarray(found.shared.modes[mode])
-        parts.append(_Restrictions(np.ravel(matrices[:, links]), flat(changes[:, :, links])))
+        parts.append(_Restrictions(np.ravel(matrices[:, links]), flatten(changes[:, :, links])))
     test = _wald(_Restrictions(*map(np.hstack, zip(*parts, strict=True))), found.rows)
     if test.df > found.rows / 2:
         raise ValueError(
@@ -164,7 +164,7 @@ def _block(
     starts = [1 + sum(coef.shape[:side]) for side in sides]
     of_left, of_right = (changes[:, :, start : start + len(chosen)] for start in starts)
     of_left = of_left[:, :, ~chosen] * signs[:, None] + changes[:, :, :1] * left.T
-    moves = flat(of_left.swapaxes(1, 2) @ right.T + left @ of_right[:, :, chosen])
+    moves = flatten(of_left.swapaxes(1, 2) @ right.T + left @ of_right[:, :, chosen])
     directions = np.linalg.svd(moves, full_matrices=False)[2][: min(left.shape) * len(right)]
     block = left * coef.weights @ right.T
     return _Restrictions(directions @ np.ravel(block), moves @ directions.T)

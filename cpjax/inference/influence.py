@@ -12,10 +12,10 @@ import numpy as np
 
 from cpjax.core import CP, sandwich
 from cpjax.inference.checks import double_precision
-from cpjax.inference.covariances import flat
 from cpjax.inference.residuals import Residuals
 from cpjax.inference.sensitivity import Sensitivity, Setting, Shared, sensitivity
 from cpjax.models.algebra import in_float64
+from cpjax.models.arrays import flatten
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Model
 from cpjax.runtime.compilation import compiler_options
@@ -90,7 +90,7 @@ def _influence(model: Model, local: bool) -> Influence:
 
 def live_labels(model: Model, mode: int) -> np.ndarray:
     """Whether each label of a mode of the response has a series that varies."""
-    return np.asarray(flat(np.moveaxis(model.sample.varies, mode, 0)).any(axis=1))
+    return np.asarray(flatten(np.moveaxis(model.sample.varies, mode, 0)).any(axis=1))
 
 
 @functools.cache
@@ -103,7 +103,7 @@ def _free(model: Model) -> Shared:
     terms = model.terms
     return Shared(
         None if terms.cp is None else np.ones((terms.cp.rank, 1 + sum(terms.cp.shape)), bool),
-        None if terms.own is None else flat(np.asarray(terms.own.coef)).any(axis=1),
+        None if terms.own is None else flatten(np.asarray(terms.own.coef)).any(axis=1),
         None if terms.modes is None else tuple(m != 0 for m in terms.modes.matrices),
         None if terms.direct is None else terms.direct.coef != 0,
     )

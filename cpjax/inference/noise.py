@@ -8,8 +8,9 @@ import numpy as np
 
 from cpjax.checks import ConvergenceWarning, choice, warn
 from cpjax.inference.checks import require_identified
-from cpjax.inference.covariances import Diagonal, Full, Modewise, Noise, flat
+from cpjax.inference.covariances import Diagonal, Full, Modewise, Noise
 from cpjax.inference.residuals import Residuals
+from cpjax.models.arrays import flatten
 from cpjax.models.model import Fitted, Model, model_of
 
 FORMS = ("diagonal", "modewise", "full")
@@ -40,7 +41,7 @@ def noise_covariance(
     choice(form, "form", FORMS)
     noise = estimate_noise(model, form)
     if isinstance(noise, Full):
-        return flat(noise.root).T @ flat(noise.root)
+        return flatten(noise.root).T @ flatten(noise.root)
     return noise.matrices if isinstance(noise, Modewise) else noise.variances
 
 

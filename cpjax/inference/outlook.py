@@ -7,9 +7,10 @@ import functools
 import numpy as np
 
 from cpjax.inference import dynamics
-from cpjax.inference.covariances import Full, Noise, draw, flat
+from cpjax.inference.covariances import Full, Noise, draw
 from cpjax.inference.noise import estimate_noise
 from cpjax.inference.residuals import Residuals
+from cpjax.models.arrays import flatten
 from cpjax.models.forms import Data
 from cpjax.models.model import Model
 from cpjax.models.origin import Origin
@@ -34,7 +35,7 @@ class Outlook:
         self._known = np.full(self._shape, np.nan) if given is None else origin.known(given)
         self._step, *self._cell = np.nonzero(~np.isnan(self._known))
         informative = ~np.isnan(self._known) & self._model.sample.varies
-        self.noise = _noise(self._model, noise, int(flat(informative).sum(axis=1).max()))
+        self.noise = _noise(self._model, noise, int(flatten(informative).sum(axis=1).max()))
         self._scale = self._model.sample.y.scaling.scale
 
     @functools.cached_property

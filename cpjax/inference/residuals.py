@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from cpjax.inference.covariances import flat
+from cpjax.models.arrays import flatten, ratio
 from cpjax.models.model import Model
 
 # A mode's correlations are estimated only if it is seen this many times for each of its labels.
@@ -38,7 +38,7 @@ class Residuals:
         """The residuals as the fit left them."""
         seen = model.sample.observed & model.sample.varies
         weights = np.ones(len(seen)) if model.row_weights is None else model.row_weights
-        weights = weights / weights.max() * (flat(seen).any(axis=1) | ~seen.any())
+        weights = weights / weights.max() * (flatten(seen).any(axis=1) | ~seen.any())
         return cls(np.where(seen, model.residuals(), 0), seen, weights)
 
     @classmethod
@@ -51,12 +51,12 @@ class Residuals:
     def counts(self) -> np.ndarray:
         """How many rows of equal weight would tell as much of each series."""
         total, squares = (np.tensordot(self.weights**k, self.seen, 1) for k in (1, 2))
-        return _ratio(total**2, squares)
+        return ratio(total**2, squares)
 
     @property
     def variances(self) -> np.ndarray:
         """Each series' weighted mean square."""
-        return _ratio(*(np.tensordot(self.weights, x, 1) for x in (self.values**2, self.seen)))
+        return ratio(*(np.tensordot(self.weights, x, 1) for x in (self.values**2, self.seen)))
 
     def inflation(self, model: Model) -> np.ndarray:
         """For each series, the factor that undoes the fit's shrinkage of its residuals."""
@@ -69,7 +69,7 @@ class Residuals:
 
     def standardized(self) -> np.ndarray:
         """Each series at a variance of 1."""
-        return _ratio(self.values, np.sqrt(self.variances))
+        return ratio(self.values, np.sqrt(self.variances))
 
     def sightings(self, mode: int) -> float:
         """How many values the average label of a mode has."""
@@ -84,8 +84,8 @@ class Residuals:
             if self.sightings(mode) < _SIGHTINGS_PER_LABEL * dim:
                 found.append(None)
                 continue
-            products, pairs = (flat(x.swapaxes(0, mode + 1)) for x in both)
-            matrix = _ratio(products @ products.T, pairs @ pairs.T)
+            products, pairs = (flatten(x.swapaxes(0, mode + 1)) for x in both)
+            matrix = ratio(products @ products.T, pairs @ pairs.T)
             np.fill_diagonal(matrix, 1)
             # Pairs from different rows can disagree, by about the most negative eigenvalue.
             values, basis = np.linalg.eigh(matrix)
@@ -136,12 +136,8 @@ def _conditional_draws(
         return precision(rows)[gaps]
 
     free, precision = across(np.linalg.cholesky)(white), across(np.linalg.inv)
-    partial = ~flat(seen).all(axis=1)
+    partial = ~flatten(seen).all(axis=1)
     gaps, distance = ~seen[partial], np.where(seen, values - free, 0)[partial]
     system = LinearOperator((gaps.sum(),) * 2, in_gaps, dtype=float)
     free[~seen] += cg(system, -precision(distance)[gaps], rtol=1e-4, maxiter=_MOST_STEPS)[0]
     return np.where(seen, values, free)
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), 0)

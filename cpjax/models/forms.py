@@ -1,7 +1,8 @@
 """The types of what users pass and get back."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cpjax.labelled.lazy import pd, xr
@@ -12,5 +13,5 @@ if TYPE_CHECKING:
 else:
     Data = ArrayLike  # Naming the others would import pandas and xarray.
 
-LikeY: TypeAlias = Any
+LikeY: TypeAlias = "np.ndarray | xr.DataArray | pd.DataFrame | pd.Series"
 """Rows in the container of the training `Y`, which is known only at run time."""

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
-from tqdm import tqdm
 
 from cpjax.archive import FilePath
 from cpjax.checks import flag, integer, non_negative
@@ -22,6 +21,7 @@ from cpjax.montecarlo.program import Layout, Plan, Program, Replicate
 from cpjax.montecarlo.results import Dims, Store, name_axes, to_dataset
 from cpjax.montecarlo.scheduler import run_chunks
 from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.progress import ProgressBar
 from cpjax.runtime.threads import usable_cores
 
 _CPU_MEMORY = 2 * 2**30
@@ -139,14 +139,9 @@ def _complete(
 ) -> None:
     """Compute what the store lacks, pausing now and then to pool the results and save them."""
     done = store.done[:, : programs[0].plan.replications]
-    bar = tqdm(
-        desc=progress if isinstance(progress, str) else None,
-        total=done.size,
-        initial=int(done.sum()),
-        unit=" replications",
-        smoothing=0,
-        disable=not progress or jax.process_index() > 0,
-    )
+    label = progress if isinstance(progress, str) else ""
+    show = bool(progress) and jax.process_index() == 0
+    bar = ProgressBar(label, done.size, "replications", show=show, done=int(done.sum()))
     deadline = 0.0  # The first save comes at once, so that an unwritable path is found early.
     with bar, contextlib.closing(run_chunks(programs, grid, hosts.own_share(~done))) as chunks:
         while not done.all():
@@ -155,13 +150,13 @@ def _complete(
                 for chunk in chunks:
                     store.add([chunk])
                     finished.append(chunk)
-                    bar.update(len(chunk.indices))
+                    bar.advance(len(chunk.indices))
                     if time.monotonic() >= deadline:
                         break
                 store.add(hosts.exchange(finished, list(store.values)))
             finally:
                 save()
-            bar.update(int(done.sum()) - bar.n)
+            bar.advance(int(done.sum()) - bar.done)
             deadline = time.monotonic() + save_every
 
 

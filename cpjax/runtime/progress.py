@@ -1,12 +1,53 @@
-"""A line of progress for work that turns out to be long."""
+"""Progress: a bar for work that can be counted, and a line for work that turns out to be long."""
 
 import contextlib
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Self
 
 _QUIET_SECONDS = 2.0
+
+
+class ProgressBar:
+    """A bar over `total` pieces of work, of which `done` were finished earlier.
+
+    A `rough` total is a guess: it grows if need be, and ends as the count.
+    """
+
+    def __init__(
+        self, label: str, total: int, unit: str, *, show: bool, done: int = 0, rough: bool = False
+    ) -> None:
+        from tqdm import tqdm  # It takes long to import, and a quick fit has no use for it.
+
+        self._rough = rough
+        self._bar = tqdm(
+            desc=label, total=total, initial=done, unit=f" {unit}", smoothing=0, disable=not show
+        )
+
+    @property
+    def done(self) -> int:
+        """How many pieces the bar has counted."""
+        return self._bar.n
+
+    def advance(self, pieces: int = 1) -> None:
+        """Count some more pieces as done."""
+        if self._rough:
+            self._bar.total = max(self._bar.total, self.done + pieces + 1)
+        self._bar.update(pieces)
+
+    def say(self, text: str) -> None:
+        """Show what is going on."""
+        self._bar.set_postfix_str(text)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._rough and kind is None:
+            self._bar.total = self.done
+        self._bar.close()
 
 
 @contextlib.contextmanager
@@ -25,7 +66,7 @@ def progress_line() -> Iterator[Callable[[Callable[[], str]], None]]:
         if not watched or (seconds := time.monotonic() - began) < _QUIET_SECONDS:
             return
         if line is None:
-            from tqdm import tqdm  # It takes long to import, and a quick fit has no use for it.
+            from tqdm import tqdm
 
             line = tqdm(bar_format="{desc}", leave=False)
         line.set_description_str(f"cpjax, {seconds:.0f} s: {text()}")

@@ -19,6 +19,7 @@ from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_sample
 from cpjax.fitting.tar import result
 from cpjax.models import algebra, engine, joint
+from cpjax.models.arrays import flatten
 from cpjax.models.diagnostics import not_finite
 from cpjax.models.model import Model
 from cpjax.models.options import Options, check_sparsity
@@ -28,6 +29,7 @@ from cpjax.runtime.scopes import outside_mesh
 from cpjax.runtime.threads import in_threads
 from cpjax.selection.grid import Candidate, Grid, Lags, lag_list
 from cpjax.selection.pruning import live_components, prune
+from cpjax.selection.widening import keep_lags, random_start
 
 # Candidates need ranking, not polishing: only the winner is solved to the full tolerance.
 _TOL = 3e-4
@@ -92,7 +94,8 @@ class Folds:
     def anchor(self, candidate: Candidate) -> Terms:
         """The automatic start's fit to the first training set, or a random start for many weak
         components, where a search gains nothing."""
-        terms = Terms(self._random(candidate))
+        rank = self.grid.wide_rank(candidate)
+        terms = Terms(random_start(self.base.seed, self._shape(candidate), rank, rank))
         if self.grid.is_diffuse(candidate):
             return terms
         found = engine.estimate(
@@ -170,7 +173,7 @@ class Folds:
         # Score in the final model's units. In a fold's own, a series that was calm in the
         # training rows and wild afterwards would decide everything.
         units = np.ravel(self.samples[fold].y.scaling.scale * self.sample.y.scaling.inverse)
-        return np.linalg.norm(residuals.reshape(len(residuals), -1) * units, axis=1)
+        return np.linalg.norm(flatten(residuals) * units, axis=1)
 
     def _design(self, candidate: Candidate, fold: int | None) -> engine.Design:
         """The predictors and the response at every row of `y`, with zeros at the spare lags."""
@@ -222,19 +225,7 @@ class Folds:
     def _narrowed(self, coef: CP, candidate: Candidate) -> CP:
         """A wide coefficient without its spare components and lags."""
         coef, wide = live_components(coef, candidate.rank), self.grid.wide_lags(candidate.lags)
-        if len(wide) < 2:
-            return coef
-        *factors, lags = coef.factors
-        lags = lags[np.isin(wide, lag_list(candidate.lags))]
-        if len(lags) > 1:
-            return CP(coef.weights, (*factors, lags))
-        signs = np.where(lags < 0, -1, 1).astype(lags.dtype)
-        return CP(coef.weights, (factors[0] * signs, *factors[1:]))
-
-    def _random(self, candidate: Candidate) -> CP:
-        rank, draws = self.grid.wide_rank(candidate), np.random.default_rng(self.base.seed)
-        factors = tuple(draws.normal(size=(size, rank)) for size in self._shape(candidate))
-        return CP(np.zeros(rank), tuple(f / np.linalg.norm(f, axis=0) for f in factors))
+        return keep_lags(coef, np.isin(wide, lag_list(candidate.lags)))
 
 
 class JointFolds(Folds):

@@ -66,7 +66,7 @@ class Evaluation:
 
 
 def evaluate(
-    fitter: Callable[[LikeY, LikeY], object],
+    fitter: Callable[..., object],
     X: Data,
     Y: Data,
     *,
@@ -101,7 +101,7 @@ def evaluate(
 
 
 def evaluate_tar(
-    fitter: Callable[[LikeY], object],
+    fitter: Callable[..., object],
     Y: Data,
     *,
     test_rows: int,

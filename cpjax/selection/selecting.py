@@ -12,15 +12,16 @@ from numpy.typing import DTypeLike
 
 from cpjax.checks import integer
 from cpjax.fitting.results import Fit
-from cpjax.fitting.single import fit_options, sample_options
+from cpjax.fitting.single import fit_options
 from cpjax.fitting.tar import TARFit
 from cpjax.labelled.times import check_order
 from cpjax.models.forms import Data
 from cpjax.models.options import SparsityLike
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
+from cpjax.models.splits import last_blocks
+from cpjax.runtime.progress import ProgressBar
 from cpjax.selection.grid import Candidate, Grid, Lags, candidates, lag_list, make_grid
-from cpjax.selection.progress import Progress
 from cpjax.selection.results import Selection
 from cpjax.selection.search import search, standard_error
 from cpjax.selection.trials import Trial, Trials
@@ -80,14 +81,30 @@ def select(
     Returns:
         The chosen fit and the table of scores.
     """
-    arguments = dict(locals())
-    sample = Sample.regression(X, Y, **sample_options(arguments))
+    sample = Sample.regression(
+        X,
+        Y,
+        standardize=standardize,
+        season=season,
+        trend=trend,
+        exog=exog,
+        missing=missing,
+        row_weights=row_weights,
+    )
     check_order(sample.time, "Y")
     ends = _training_ends(sample, criterion, validation_rows, folds)
     grid = make_grid(
         sample.head(ends[0]), (0,), ranks, _ridges(ridges, criterion), sparsities, set()
     )
-    return _select(sample, grid, criterion, ends, arguments)
+    shared = {
+        "intercept": intercept,
+        "seed": seed,
+        "dtype": dtype,
+        "direct": direct,
+        "noise": noise,
+        "outliers": outliers,
+    }
+    return _select(sample, grid, criterion, ends, shared, progress)
 
 
 def select_tar(
@@ -140,8 +157,18 @@ def select_tar(
     Returns:
         The chosen fit and the table of scores.
     """
-    arguments = dict(locals())
-    sample = Sample.autoregression(Y, 1, **sample_options(arguments))
+    sample = Sample.autoregression(
+        Y,
+        1,
+        standardize=standardize,
+        season=season,
+        trend=trend,
+        exog=exog,
+        missing=missing,
+        row_weights=row_weights,
+        log=log,
+        difference=difference,
+    )
 
     def checked(entry: int | Sequence[int], name: str) -> Lags:
         return sample.with_lags(entry).lag_list if np.ndim(entry) else integer(entry, name)
@@ -155,17 +182,33 @@ def select_tar(
     given = set() if lags is None else {"lags"}
     training, penalties = sample.head(ends[0]), _ridges(ridges, criterion)
     grid = make_grid(training, tuple(orders), ranks, penalties, sparsities, given)
-    return cast("Selection[TARFit]", _select(sample, grid, criterion, ends, arguments))
+    shared = {
+        "intercept": intercept,
+        "seed": seed,
+        "dtype": dtype,
+        "own_lags": own_lags,
+        "own_ridge": own_ridge,
+        "mode_lags": mode_lags,
+        "mode_ridge": mode_ridge,
+        "noise": noise,
+        "outliers": outliers,
+    }
+    return cast("Selection[TARFit]", _select(sample, grid, criterion, ends, shared, progress))
 
 
 def _select(
-    sample: Sample, grid: Grid, criterion: str, ends: list[int], arguments: Mapping[str, object]
+    sample: Sample,
+    grid: Grid,
+    criterion: str,
+    ends: list[int],
+    shared: Mapping[str, object],
+    progress: bool,
 ) -> Selection[Fit]:
-    options = fit_options(sample, grid.values["rank"][-1], arguments)
+    options = fit_options(sample, grid.values["rank"][-1], shared)
     orders = len(grid.values["lags"])
     expected = _TYPICAL_TRIALS * (orders if "lags" in grid.given else min(orders, 2))
     expected = min(expected, math.prod(map(len, grid.values.values())))
-    with Progress(expected, show=bool(arguments["progress"])) as bar:
+    with ProgressBar("Selecting", expected, "candidates", show=progress, rough=True) as bar:
         trials = Trials(sample, grid, options, criterion, ends, bar.advance)
         winner = search(trials, paired=criterion == "cv")
         if trials.done[winner].score == math.inf:
@@ -193,8 +236,7 @@ def _training_ends(
             f"validation_rows is {held}, which leaves fewer than 2 of {rows} usable rows to train "
             "on: pass fewer validation rows or lags, or more data."
         )
-    blocks = np.array_split(np.arange(total - held, total), min(integer(folds, "folds"), held))
-    return [int(block[0]) for block in blocks]
+    return [split.end for split in last_blocks(np.ones(total, bool), held, integer(folds, "folds"))]
 
 
 def _ridges(ridges: object, criterion: str) -> object:

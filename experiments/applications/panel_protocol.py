@@ -52,7 +52,9 @@ def score(fit: Forecaster, Y: xr.DataArray) -> float:
     known = training(Y)
     span = _RUN_UP + max(member.sample.lags for member in getattr(fit, "fits", [fit]))
     rows = range(len(known), len(Y))
-    forecasts = [fit.forecast(1, history=Y[max(row - span, 0) : row]).values[0] for row in rows]
+    forecasts = [
+        np.asarray(fit.forecast(1, history=Y[max(row - span, 0) : row]))[0] for row in rows
+    ]
     actual, scale = Y.values[len(known) :], scales(known)
     return float(np.mean(((actual - forecasts) / scale)[~np.isnan(actual + scale)] ** 2))
 

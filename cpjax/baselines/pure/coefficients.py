@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
-
-# An array of JAX or of NumPy. A union of the two would not say that a result keeps the kind.
-Values: TypeAlias = Any
+from cpjax.models.arrays import Rows, Values, flatten, mode_products
 
 
 class DenseCoef(NamedTuple):
@@ -93,13 +92,13 @@ class TuckerCoef(NamedTuple):
     @full_precision
     def apply(self, X: Values) -> Values:
         """`<B, X_t>` for every row, shape `(T, p...)`."""
-        fitted = DenseCoef(self.core).apply(multiply(X, self.factors[1 - X.ndim :]))
-        return multiply(fitted, [factor.T for factor in self.factors[: 1 - X.ndim]])
+        fitted = DenseCoef(self.core).apply(project(X, self.factors[1 - X.ndim :]))
+        return mode_products(fitted, self.factors[: 1 - X.ndim])
 
     @full_precision
     def to_dense(self) -> Values:
         """The tensor, shape `(p..., q...)`."""
-        return multiply(self.core[None], [factor.T for factor in self.factors])[0]
+        return mode_products(self.core[None], self.factors)[0]
 
     @full_precision
     def distance(self, other: CP) -> Values:
@@ -142,10 +141,11 @@ class KroneckerCoef(NamedTuple):
     def apply(self, X: Values) -> Values:
         """`<B, X_t>` for every row, shape `(T, p...)`."""
         past = X.reshape(len(X), *(m.shape[2] for m in self.matrices), -1)
-        return sum(
-            multiply(past[..., lag], [m[lag, term].T for m in self.matrices])
+        first, *others = (
+            mode_products(past[..., lag], [m[lag, term] for m in self.matrices])
             for lag, term in np.ndindex(self.matrices[0].shape[:2])
         )
+        return sum(others, first)
 
     def to_dense(self) -> Values:
         """The tensor, shape `(p..., p...)`, with a last mode if there is more than one lag."""
@@ -171,26 +171,17 @@ class Estimate(NamedTuple):
     coef: Coef
     intercept: Values
     loss: Values
-    steps: Values
-    converged: Values
+    steps: ArrayLike
+    converged: ArrayLike
 
-    def predict(self, X: Values) -> Values:
+    def predict(self, X: Rows) -> Rows:
         """The predicted response for every row of `X`."""
-        return self.coef.apply(X) + self.intercept[None]
+        return cast(Rows, self.coef.apply(X) + self.intercept[None])
 
 
-def multiply(data: Values, factors: Sequence[Values]) -> Values:
-    """Contract every mode of `data`, `(T, dims...)`, with its `(dim, r)` factor."""
-    shape = (len(data), *(factor.shape[1] for factor in factors))
-    # From the last mode to the first, each step is one matrix product and needs no transpose.
-    for factor in reversed(factors):
-        data = factor.T @ data.reshape(-1, len(factor)).T
-    return data.reshape(-1, shape[0]).T.reshape(shape)
-
-
-def flatten(data: Values) -> Values:
-    """One row per period."""
-    return data.reshape(len(data), -1)
+def project(rows: Rows, factors: Sequence[Values]) -> Rows:
+    """The coordinates of each row in every mode's `(dim, r)` factor."""
+    return mode_products(rows, [factor.T for factor in factors])
 
 
 def _columns(factor: Values) -> Values:

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.baselines.pure.centring import Centred, centre, check_lagged
-from cpjax.baselines.pure.coefficients import Estimate, FactoredCoef, SeriesCoef, flatten
+from cpjax.baselines.pure.coefficients import Estimate, FactoredCoef, SeriesCoef
 from cpjax.core import linalg
 from cpjax.core.precision import full_precision
+from cpjax.models.arrays import Values, flatten
 
 
 @jax.jit
@@ -67,7 +68,11 @@ def ar(
 
 
 def low_rank_path(
-    X: Array, Y: Array, candidates: Iterable[tuple[int | None, float]], intercept: bool, rows: Array
+    X: Values,
+    Y: Values,
+    candidates: Iterable[tuple[int | None, float]],
+    intercept: bool,
+    rows: Values,
 ) -> Iterator[Estimate]:
     """`low_rank` for each `(rank, ridge)`, with one decomposition of `X` and one per ridge."""
     data, *parts = _decompose(X, Y, intercept, rows)

@@ -13,9 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.baselines.pure.centring import centre, check_lagged
-from cpjax.baselines.pure.coefficients import Estimate, KroneckerCoef, flatten, multiply
+from cpjax.baselines.pure.coefficients import Estimate, KroneckerCoef, project
 from cpjax.core.least_squares import damped_solve
 from cpjax.core.precision import full_precision
+from cpjax.models.arrays import flatten, mode_products
 
 Matrices = tuple[Array, ...]
 
@@ -53,9 +54,9 @@ def kronecker(
     start = _start(len(past), terms, Y.shape[1:], past.dtype) if init is None else init
 
     def refit_term(past: Array, left: Array, matrices: Matrices) -> tuple[Array, Matrices]:
-        target = left + multiply(past, [matrix.T for matrix in matrices])
+        target = left + mode_products(past, matrices)
         matrices = _refit(matrices, past, target, ridge)
-        return target - multiply(past, [matrix.T for matrix in matrices]), matrices
+        return target - mode_products(past, matrices), matrices
 
     def refit_lag(left: Array, lag: tuple[Array, Matrices]) -> tuple[Array, Matrices]:
         return jax.lax.scan(functools.partial(refit_term, lag[0]), left, lag[1])
@@ -82,7 +83,7 @@ def _refit(matrices: Matrices, past: Array, target: Array, ridge: ArrayLike) -> 
     for mode in range(len(found)):
         eye = jnp.eye(len(found[mode]), dtype=past.dtype)
         others = [eye if other == mode else m.T for other, m in enumerate(found)]
-        Z, E = (flatten(jnp.moveaxis(v, 1 + mode, 0)) for v in (multiply(past, others), target))
+        Z, E = (flatten(jnp.moveaxis(v, 1 + mode, 0)) for v in (project(past, others), target))
         size = math.prod(jnp.sum(m**2) for other, m in enumerate(found) if other != mode)
         found[mode] = damped_solve(Z @ Z.T + ridge * size * eye, Z @ E.T).T
     return tuple(found)

@@ -13,10 +13,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.baselines.pure.centring import Centred, centre, check_lagged
-from cpjax.baselines.pure.coefficients import Estimate, FactoredCoef, SeriesCoef, SumCoef, flatten
+from cpjax.baselines.pure.coefficients import Estimate, FactoredCoef, SeriesCoef, SumCoef
 from cpjax.baselines.pure.least_squares import principal_components
 from cpjax.core import linalg
 from cpjax.core.precision import full_precision
+from cpjax.models.arrays import flatten
 
 
 class Components(NamedTuple):

@@ -9,9 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.baselines.pure.centring import centre
-from cpjax.baselines.pure.coefficients import DenseCoef, Estimate, flatten
+from cpjax.baselines.pure.coefficients import DenseCoef, Estimate
 from cpjax.core.lasso import proximal_lasso
 from cpjax.core.precision import full_precision
+from cpjax.models.arrays import flatten
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -47,7 +48,11 @@ def lasso(
     data = centre(X, Y, intercept, rows)
     x, y = (flatten(part) / jnp.sqrt(data.rows) for part in (data.X, data.Y))
     size = (y.shape[1], x.shape[1])
-    start = jnp.zeros(size, x.dtype) if init is None else init.tensor.reshape(size).astype(x.dtype)
+    start = (
+        jnp.zeros(size, x.dtype)
+        if init is None
+        else jnp.asarray(init.tensor, x.dtype).reshape(size)
+    )
     B, steps, converged = proximal_lasso(
         x, y, penalty, start, momentum=method == "fista", tol=tol, max_steps=max_steps
     )
@@ -89,7 +94,7 @@ def refine_on_working_sets(
         B = jax.vmap(solve)(B, y.T, chosen)
         return B, steepness(B), rounds + 1
 
-    B = coef.tensor.reshape(-1, x.shape[1]).astype(x.dtype)
+    B = jnp.asarray(coef.tensor, x.dtype).reshape(-1, x.shape[1])
     B, _, _ = jax.lax.while_loop(
         lambda state: (jnp.max(state[1]) > 1 + tol) & (state[2] < 20), again, (B, steepness(B), 0)
     )

@@ -17,10 +17,11 @@ from jax.typing import ArrayLike
 
 from cpjax.baselines.pure import least_squares
 from cpjax.baselines.pure.centring import centre
-from cpjax.baselines.pure.coefficients import Estimate, TuckerCoef, flatten, multiply
+from cpjax.baselines.pure.coefficients import Estimate, TuckerCoef, project
 from cpjax.core import linalg
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
+from cpjax.models.arrays import Values, flatten, mode_products
 
 Factors = tuple[Array, ...]
 
@@ -144,7 +145,7 @@ def _profile(factors: Factors, X: Array, Y: Array, ridge: Array) -> tuple[Array,
     residual = W - fitted
     response = factors[: Y.ndim - 1]
     small = fitted.reshape(len(Y), *(u.shape[1] for u in response))
-    loss = jnp.sum((Y - multiply(small, [u.T for u in response])) ** 2) + ridge * jnp.sum(core**2)
+    loss = jnp.sum((Y - mode_products(small, response)) ** 2) + ridge * jnp.sum(core**2)
     # The core is optimal, so its own change adds nothing to the gradient.
     (gradients,) = pull_back((-2 * residual @ core.T, -2 * fitted))
     return loss, tuple(g - u @ (u.T @ g) for g, u in zip(gradients, factors, strict=True))
@@ -152,7 +153,7 @@ def _profile(factors: Factors, X: Array, Y: Array, ridge: Array) -> tuple[Array,
 
 def _project(factors: Factors, X: Array, Y: Array) -> tuple[Array, Array]:
     order = Y.ndim - 1
-    return flatten(multiply(X, factors[order:])), flatten(multiply(Y, factors[:order]))
+    return flatten(project(X, factors[order:])), flatten(project(Y, factors[:order]))
 
 
 def _regress(F: Array, W: Array, ridge: Array) -> Array:
@@ -203,7 +204,7 @@ def _start(
     order = Y.ndim - 1
     response = [leading(_mode_gram(Y, mode + 1), mode) for mode in range(order)]
     penalty = ridge + jnp.sum(X**2) / X[0].size
-    rough = least_squares.ridge(X, multiply(Y, response), penalty, intercept=False).coef.to_dense()
+    rough = least_squares.ridge(X, project(Y, response), penalty, intercept=False).coef.to_dense()
     return (*response, *(leading(_mode_gram(rough, d), d) for d in range(order, len(ranks))))
 
 
@@ -215,6 +216,6 @@ def _spans(init: CP | TuckerCoef) -> list[Array]:
     return [factor * size[None] for factor, size in zip(init.factors, sizes, strict=True)]
 
 
-def _mode_gram(tensor: Array, mode: int) -> Array:
+def _mode_gram(tensor: Values, mode: int) -> Array:
     unfolded = flatten(jnp.moveaxis(tensor, mode, 0))
     return unfolded @ unfolded.T

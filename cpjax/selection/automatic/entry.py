@@ -14,13 +14,13 @@ from cpjax.models.forms import Data
 from cpjax.models.options import Options
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
+from cpjax.runtime.progress import ProgressBar
 from cpjax.selection.automatic import account, menu
 from cpjax.selection.automatic.effort import effort_for
 from cpjax.selection.automatic.recipes import Layout, Recipe
 from cpjax.selection.automatic.search import search
 from cpjax.selection.automatic.solver import Solver
 from cpjax.selection.automatic.validation import Validation, forward_splits
-from cpjax.selection.progress import Progress
 from cpjax.selection.results import Selection
 
 _FEWEST_ROWS = 8
@@ -113,7 +113,7 @@ def _choose(
     base = fit_options(data, 1, given)
     if like is not None:
         return _refit(data, like, base)
-    with Progress(_TYPICAL_CANDIDATES, show=show) as bar:
+    with ProgressBar("Selecting", _TYPICAL_CANDIDATES, "candidates", show=show, rough=True) as bar:
         trials = Validation(data, forward_splits(data), base, bar.advance)
         search(trials, menu.seasons_of(data, season))
         picks = trials.blend(trials.tried)

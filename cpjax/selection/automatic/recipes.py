@@ -14,6 +14,7 @@ from cpjax.models.model import Model
 from cpjax.models.options import Options
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import Calendar
+from cpjax.selection.widening import keep_lags, random_start
 
 
 class Recipe(NamedTuple):
@@ -105,10 +106,7 @@ class Layout(NamedTuple):
         """Terms of no effect, with random directions for the components that `recipe` has."""
         shape, count = data.response_shape, len(self.lags)
         modes = shape + (data.x.labels.shape or (1,)) + ((count,) if count > 1 else ())
-        draws = np.random.default_rng([seed, recipe.rank, recipe.shared_lags])
-        on = np.arange(self.rank) < recipe.rank
-        factors = [draws.normal(size=(size, self.rank)) for size in modes]
-        cp = CP(np.zeros(self.rank), tuple(on * f / np.linalg.norm(f, axis=0) for f in factors))
+        cp = random_start([seed, recipe.rank, recipe.shared_lags], modes, self.rank, recipe.rank)
         matrices = tuple(np.zeros((self.mode_lags, size, size)) for size in shape)
         return Terms(
             cp if self.rank else None,
@@ -121,11 +119,7 @@ class Layout(NamedTuple):
         """NumPy `terms` of this layout, cut down to those of `recipe`."""
         used, cp = np.isin(self.lags, recipe.lags), None
         if terms.cp is not None and recipe.rank:
-            weights, factors = terms.cp.weights, list(terms.cp.factors)
-            if len(self.lags) > 1:
-                on_lags = factors.pop()[used]
-                factors += [on_lags] if len(on_lags) > 1 else []
-                factors[0] = factors[0] * (1 if len(on_lags) > 1 else np.where(on_lags < 0, -1, 1))
+            weights, factors = keep_lags(terms.cp, used)
             order = np.argsort(-weights[: recipe.rank], kind="stable")
             cp = CP(weights[order], tuple(factor[:, order] for factor in factors))
         assert terms.regressors is not None

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cpjax.core.terms import Terms
+from cpjax.models.arrays import flatten
 from cpjax.models.options import Options
 from cpjax.models.sample import Sample
+from cpjax.models.splits import Split, last_blocks
 from cpjax.runtime.threads import in_threads
 from cpjax.selection.automatic.effort import effort_for
 from cpjax.selection.automatic.recipes import Layout, Recipe
@@ -27,13 +29,6 @@ _SLIGHT, _CLEAR = 1.001, 1.01
 _PICKS = 8
 
 
-class Split(NamedTuple):
-    """Which rows of `y` are fitted, and which are predicted."""
-
-    training: np.ndarray
-    held: np.ndarray
-
-
 class Tried(NamedTuple):
     """A recipe's errors on the held rows, and its fit to the last fold, in its layout."""
 
@@ -44,12 +39,8 @@ class Tried(NamedTuple):
 
 def forward_splits(data: Sample) -> list[Split]:
     """Blocks of the last rows, each with all the rows before it."""
-    rows = np.arange(len(data.y.values))
-    effort = effort_for(data)
-    filled = rows[~np.isnan(data.y.values).reshape(len(rows), -1).all(axis=1)]
-    held = filled[-max(round(len(filled) * effort.held), 1) :]
-    blocks = np.array_split(held, min(effort.folds, len(held)))
-    return [Split(rows < block[0], np.isin(rows, block)) for block in blocks]
+    effort, filled = effort_for(data), ~flatten(np.isnan(data.y.values)).all(axis=1)
+    return last_blocks(filled, max(round(filled.sum() * effort.held), 1), effort.folds)
 
 
 class Validation:

@@ -1,0 +1,31 @@
+"""Small operations on arrays with time first, which may be of JAX or of NumPy."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar, cast
+
+import numpy as np
+from jax import Array
+
+Values: TypeAlias = Array | np.ndarray
+"""An array of JAX or of NumPy."""
+Rows = TypeVar("Rows", bound=Values)  # The result is of the same kind as the argument.
+
+
+def flatten(rows: Rows) -> Rows:
+    """Each row as a vector."""
+    return cast(Rows, rows.reshape(len(rows), math.prod(rows.shape[1:])))
+
+
+def mode_products(rows: Rows, matrices: Sequence[Values]) -> Rows:
+    """Multiply each mode of `rows`, `(n, p...)`, by its `(r, p)` matrix, to give `(n, r...)`."""
+    shape, product = (len(rows), *map(len, matrices)), cast(Values, rows)
+    # From the last mode to the first, each step is one matrix product and needs no transpose.
+    for matrix in reversed(matrices):
+        product = matrix @ product.reshape(-1, matrix.shape[1]).T
+    return cast(Rows, product.reshape(math.prod(shape[1:]), len(rows)).T.reshape(shape))
+
+
+def ratio(top: Values, bottom: Values) -> np.ndarray:
+    """`top / bottom` in NumPy, or 0 where `bottom` is not positive."""
+    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), 0)

@@ -1,15 +1,22 @@
 """Versioned files of arrays: an `.npz` with a JSON header, written atomically, with no pickle."""
 
+import contextlib
+import glob
 import json
 import os
+import stat
+import sys
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
+
+if sys.platform != "win32":
+    import fcntl
 
 FilePath = str | os.PathLike[str]
 
@@ -37,6 +44,8 @@ def write_archive(
 ) -> None:
     """Write to exactly `path`. A failure at any point leaves an earlier file there as it was.
 
+    The new file has the permissions of the one that it replaces.
+
     Args:
         path: The file, whose folder is created if it is missing.
         header: Anything that JSON can hold.
@@ -50,18 +59,11 @@ def write_archive(
     envelope = json.dumps({"kind": kind, "version": version, "header": header})
     members = {**arrays, _HEADER: np.frombuffer(envelope.encode(), np.uint8)}
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, array in members.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    _remove_dead_drafts(target)
+    with _replacing(target) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def read_archive(
@@ -106,3 +108,55 @@ def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
             pass
     with archive.open(name) as member:
         return np.lib.format.read_array(member, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def _replacing(target: Path) -> Iterator[BinaryIO]:
+    """A hidden draft that takes the place of `target` once it is whole. It is locked until then."""
+    earlier = target.stat() if target.exists() else None
+    mode = 0o666 if earlier is None else 0o600
+    while True:
+        draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+        try:
+            with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
+                with contextlib.suppress(OSError):  # Some file systems have no locks.
+                    _lock(file, wait=True)
+                if not draft.exists():
+                    continue  # Another save took it for dead, just before it was locked.
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+                if sys.platform == "win32":
+                    file.close()
+                elif earlier is not None:
+                    _inherit_access(draft, earlier)
+                os.replace(draft, target)
+                return
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _inherit_access(draft: Path, earlier: os.stat_result) -> None:
+    mode = stat.S_IMODE(earlier.st_mode)
+    with contextlib.suppress(OSError):  # Only root can give a file away.
+        os.chown(draft, earlier.st_uid, -1)
+    try:
+        os.chown(draft, -1, earlier.st_gid)
+    except OSError:
+        mode &= ~stat.S_IRWXG  # What one group was allowed must not pass to another.
+    with contextlib.suppress(OSError):  # Some file systems have no permissions.
+        draft.chmod(mode)
+
+
+def _remove_dead_drafts(target: Path) -> None:
+    """Remove what killed saves left behind: the drafts of `target` that no process has locked."""
+    for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.tmp"):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as held:
+            if sys.platform != "win32":  # There, a file that is open cannot be removed.
+                _lock(held.enter_context(open(draft, "r+b")), wait=False)
+            draft.unlink()
+
+
+def _lock(file: BinaryIO, *, wait: bool) -> None:
+    if sys.platform != "win32":
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))

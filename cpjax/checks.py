@@ -1,4 +1,4 @@
-"""Checks of single arguments, and the library's warnings."""
+"""Checks of single arguments, the limits of sizes, and the library's warnings."""
 
 import inspect
 import math
@@ -6,6 +6,17 @@ import warnings
 from typing import TypeGuard
 
 import numpy as np
+
+# The most that `integer` accepts for an argument of each name, at any entry point. They lie far
+# above real use, and turn a slip that would hang or exhaust the memory into an error.
+LIMITS = {
+    **dict.fromkeys(["rank", "ranks", "max_rank", "terms", "workers"], 1_000),
+    **dict.fromkeys(["steps", "horizon", "lags"], 100_000),
+    **dict.fromkeys(["paths", "draws", "max_sweeps"], 1_000_000),
+    **dict.fromkeys(["replications", "T", "burn_in"], 100_000_000),
+}
+# The most numbers in an array whose size the arguments set.
+MOST_NUMBERS = 1_000_000_000
 
 
 class FitWarning(UserWarning):
@@ -45,10 +56,26 @@ def warn(category: type[Warning], message: str) -> None:
 
 
 def integer(value: object, name: str, minimum: int = 1) -> int:
-    """`value` as an int of at least `minimum`."""
+    """`value` as an int of at least `minimum`, and within any of the `LIMITS` for `name`.
+
+    The names "ranks[0]" and "An entry of ranks" have the limit of "ranks".
+    """
     if not _is_scalar(value, "iu") or value < minimum:
         raise ValueError(f"{name} is {value!r}: pass an integer, {minimum} or more.")
+    limit = LIMITS.get(name.partition("[")[0].split()[-1], 2**64 - 1)
+    if value > limit:
+        raise ValueError(f"{name} is {value:,}, above the limit: pass {limit:,} or less.")
     return int(value)
+
+
+def check_size(**counts: int) -> None:
+    """Refuse an array with these sides, each named for its argument, above `MOST_NUMBERS`."""
+    if (size := math.prod(map(int, counts.values()))) > MOST_NUMBERS:
+        sides = " times ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items())
+        raise ValueError(
+            f"{sides} make {size:.3g} numbers ({8 * size / 1e9:,.0f} GB), above the limit of "
+            f"{MOST_NUMBERS:.0e}: ask for fewer at a time."
+        )
 
 
 def non_negative(value: object, name: str) -> float:
@@ -75,4 +102,6 @@ def choice(value: object, name: str, allowed: tuple[str, ...]) -> str:
 def _is_scalar(value: object, kinds: str) -> TypeGuard[float]:
     if isinstance(value, list | tuple):
         return False
+    if type(value) is int and kinds == "iu":  # NumPy has no type for the largest.
+        return True
     return (array := np.asarray(value)).ndim == 0 and array.dtype.kind in kinds

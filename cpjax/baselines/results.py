@@ -5,7 +5,7 @@ import pandas as pd
 
 from cpjax.baselines.adjustment import Adjustment
 from cpjax.baselines.pure.coefficients import Coef, Estimate
-from cpjax.checks import integer
+from cpjax.checks import check_size, integer
 from cpjax.labelled import times
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.sample import Sample
@@ -81,6 +81,7 @@ class BaselineFit:
         if not lags:
             raise ValueError("This is a regression: call predict(X), or fit with fit_tar.")
         past, steps = sample.history(history), integer(steps, "steps")
+        check_size(steps=steps, series=sample.exists.size)
         last = self._periods(past, sample.y, "history")[-1]
         columns = sample.columns_at(last + np.arange(1 - lags, 1 + steps), None)
         path = np.empty((lags + steps, *sample.response_shape))

@@ -7,7 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cpjax.checks import integer
+from cpjax.checks import check_size, integer
 from cpjax.inference.checks import critical_value, require_dynamics
 from cpjax.inference.dynamics import unit_responses
 from cpjax.inference.noise import estimate_noise
@@ -123,6 +123,7 @@ def forecast_covariance(fit: Fitted | Model, steps: int = 1, *, noise: str = "fu
     model = model_of(fit)
     require_dynamics(model)
     operator, sample, steps = model.operator, model.sample, integer(steps, "steps")
+    check_size(steps=steps, pairs_of_series=len(operator.A) ** 2)
     added = np.zeros((steps, len(operator.A), len(operator.A)))
     for piece in unit_responses(operator, estimate_noise(model, noise), steps, sample.transform):
         responses = (piece * sample.y.scaling.scale).reshape(steps, -1, len(operator.A))
@@ -158,8 +159,9 @@ def simulate_paths(
     """
     model = model_of(fit)
     require_dynamics(model)
-    origin, sample = forecast_origin(model, steps, history, exog), model.sample
     rng, paths = np.random.default_rng(integer(seed, "seed", 0)), integer(paths, "paths")
+    check_size(steps=integer(steps, "steps"), paths=paths, series=model.sample.exists.size)
+    origin, sample = forecast_origin(model, steps, history, exog), model.sample
     values = origin.unlogged(Outlook(origin, given, noise).paths(rng, paths)).swapaxes(0, 1)
     time = origin.time.renamed(origin.time.name or sample.y.labels.time.name or "time")
     return labelled(sample, values, counted("path", paths), time)

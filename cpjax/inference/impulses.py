@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpjax.checks import flag, integer
+from cpjax.checks import check_size, flag, integer
 from cpjax.inference.checks import require_dynamics
 from cpjax.inference.dynamics import error_variances
 from cpjax.inference.forecasts import labelled
@@ -94,6 +94,7 @@ def variance_decomposition(
     model = model_of(fit)
     require_dynamics(model)
     mode, steps = response_mode(model, by, "by"), integer(steps, "steps")
+    check_size(steps=steps, series=model.sample.exists.size)
     keep = [mode] if keep is None else [keep] if isinstance(keep, str | int | np.integer) else keep
     kept = sorted({response_mode(model, entry, "An entry of keep") for entry in keep})
     operator, estimate, axes = model.operator, estimate_noise(model, noise), model.sample.modes
@@ -139,7 +140,8 @@ def responses_to(
     model: Model, operator: LagOperator, impact: np.ndarray, steps: int, cumulative: bool
 ) -> np.ndarray:
     """The responses under `operator`, in the units of `Y`."""
-    shocks = np.zeros((integer(steps, "steps", 0) + 1, *impact.shape))
+    check_size(steps=integer(steps, "steps", 0), series=impact.size)
+    shocks = np.zeros((steps + 1, *impact.shape))
     shocks[0] = impact
     responses = operator.spread(shocks) * model.sample.y.scaling.scale
     responses = np.where(model.sample.exists, responses, np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from cpjax import core
-from cpjax.checks import ConvergenceWarning, flag, integer, warn
+from cpjax.checks import ConvergenceWarning, check_size, flag, integer, warn
 from cpjax.core import Status, terms
 from cpjax.core.devices import platform
 from cpjax.core.terms import Data, Penalties, Regressors, Spec, Terms
@@ -99,6 +99,7 @@ def refit(
     where they are, so each refit faces what the fit faced, with the same estimator.
     """
     sample, options, (errors, weights) = model.sample, model.options, centred_errors(model)
+    check_size(draws=draws, rows=len(weights))
     rng = np.random.default_rng(integer(seed, "seed", 0))
     rows, signs = _resampled_rows(weights, method, draws, rng)
     vectorize = platform() != "cpu" if vectorize is None else flag(vectorize, "vectorize")

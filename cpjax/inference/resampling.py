@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from cpjax.checks import choice, integer, warn
+from cpjax.checks import check_size, choice, integer, warn
 from cpjax.core import CP, match_components
 from cpjax.core.terms import Terms
 from cpjax.inference import checks, errors, impulses
@@ -98,6 +98,7 @@ class Bootstrap:
         impact = impulses.impact_of(model, shock, generalized, noise)
         values = impulses.responses_to(model, model.operator, impact, steps, cumulative)
         estimate = impulses.named_responses(model, values, shock, generalized, cumulative)
+        check_size(draws=len(self), steps=steps, series=impact.size)
         draws = np.empty((len(self), *values.shape))
         for draw, refitted in enumerate(self._models()):
             draws[draw] = impulses.responses_to(model, refitted.operator, impact, steps, cumulative)
@@ -122,6 +123,7 @@ class Bootstrap:
         """
         model = self._model
         checks.require_dynamics(model)
+        check_size(draws=len(self), steps=integer(steps, "steps"), series=model.sample.exists.size)
         origin, (residuals, weights) = (
             forecast_origin(model, steps, history, exog),
             centred_errors(model),

@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 
-from cpjax.checks import integer
+from cpjax.checks import check_size, integer
 from cpjax.labelled import times
 from cpjax.labelled.inputs import read_like
 from cpjax.labelled.labels import Axis
@@ -91,6 +91,7 @@ def forecast_origin(
 ) -> Origin:
     """The origin at the end of `history`, or of the training data."""
     sample, steps = model.sample, integer(steps, "steps")
+    check_size(steps=steps, series=sample.exists.size)
     given = sample.read_history(history)
     past = sample.y if history is None else sample.transform.apply(given, "history")
     time = times.future(given.labels.time, steps, like=sample.given.labels.time)

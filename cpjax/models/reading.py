@@ -86,7 +86,7 @@ def autoregression(Y: Data, options: SampleOptions) -> Parts:
 def check_lags(lags: int | Sequence[int], rows: int, lost: int) -> Sequence[int]:
     """The lags in rising order, for a series of `rows` rows of which differences take `lost`."""
     chosen: Sequence[int]
-    if isinstance(lags, int) or np.ndim(lags) != 1:
+    if isinstance(lags, int) or not (isinstance(lags, range) or np.ndim(lags) == 1):
         chosen = range(1, integer(lags, "lags") + 1)
     else:
         chosen = sorted(integer(lag, "An entry of lags") for lag in lags)

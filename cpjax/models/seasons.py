@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.checks import flag, integer, non_negative
+from cpjax.checks import check_size, flag, integer, non_negative
 
 SeasonLike = float | Sequence[float] | Mapping[float, int] | None
 
@@ -76,6 +76,7 @@ def check_calendar(season: SeasonLike, trend: bool, periods: int) -> Calendar:
     else:
         seasons = [_season(period, None, periods) for period in np.ravel(season).tolist()]
     seasons.sort()
+    check_size(periods=periods, seasonal_waves=sum(2 * each.harmonics for each in seasons))
     for longer, (period, harmonics) in enumerate(seasons):
         for shorter in seasons[:longer]:
             times = period / shorter.period

@@ -171,7 +171,9 @@ def select_tar(
     )
 
     def checked(entry: int | Sequence[int], name: str) -> Lags:
-        return sample.with_lags(entry).lag_list if np.ndim(entry) else integer(entry, name)
+        if np.ndim(entry):
+            return sample.with_lags(entry).lag_list
+        return sample.with_lags(integer(entry, name)).lags
 
     most = int(np.clip(len(sample.y.values) // 16, 1, 8))
     listed = candidates(range(1, most + 1) if lags is None else lags, "lags", checked)

@@ -2,13 +2,14 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from cpjax.checks import integer
+from cpjax.checks import check_size, integer
 from cpjax.core.cp import CP
 from cpjax.core.terms import Terms
 
@@ -41,6 +42,7 @@ def checked(simulator: Callable[P, R]) -> Callable[P, R]:
             for name, value in bound.arguments.items()
         }
         _check_supports(bound.arguments)
+        _check_sizes(bound.arguments)
         found = simulator(*bound.args, **bound.kwargs)
         if "coef" in bound.arguments and not all(np.isfinite(x).all() for x in concrete(found)):
             raise ValueError(
@@ -89,6 +91,18 @@ def _check_supports(arguments: Mapping[str, Any]) -> None:
                 f"sparsity is {level} in a mode with collinearity, whose loadings share their "
                 "support: pass a level of at least the rank, or None as that mode's collinearity."
             )
+
+
+def _check_sizes(arguments: Mapping[str, Any]) -> None:
+    if "rank" in arguments:
+        check_size(labels_in_shape=sum(arguments["shape"]), rank=arguments["rank"])
+    elif "shape" in arguments:
+        check_size(entries_of_shape=math.prod(arguments["shape"]))
+    if "T" in arguments:
+        # One of the response and the predictor has at least the root of the coefficient's entries.
+        coef = arguments["coef"].cp if isinstance(arguments["coef"], Terms) else arguments["coef"]
+        series = 1 if coef is None else math.isqrt(math.prod(coef.shape))
+        check_size(periods=arguments["T"] + arguments.get("burn_in", 0), series=series)
 
 
 def _lag_list(given: Sequence[int]) -> tuple[int, ...]:

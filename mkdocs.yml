@@ -34,33 +34,29 @@ plugins:
 
 nav:
   - index.md
-  - Guides:
+  - tutorial.md
+  - Tasks:
       - reading-data.md
       - fitting.md
-      - real-panels.md
+      - seasons-and-gaps.md
       - selecting.md
-      - uncertainty.md
-      - dynamics.md
-      - plotting.md
-      - saving.md
-      - theory.md
+      - components.md
+      - forecasting.md
+      - backtests.md
       - monte-carlo.md
-      - scaling-out.md
-      - transforms.md
-      - baselines.md
-      - interop.md
-  - Evidence:
-      - studies.md
-      - predictions.md
-      - applications.md
-      - panels.md
-      - coverage.md
-      - weights-and-gaps.md
-      - benchmarks.md
-  - Background:
+      - theory.md
+      - devices.md
+      - jit-vmap-grad.md
+      - limits.md
+  - Method:
       - method.md
       - terms.md
       - architecture.md
+  - Evidence:
+      - evidence-simulations.md
+      - evidence-coverage.md
+      - evidence-real-data.md
+      - evidence-speed.md
   - Reference:
       - reference/cpjax.md
       - reference/core.md

@@ -315,5 +315,5 @@ def test_no_public_function_is_left_out_here_or_in_the_docs():
         if callable(value := getattr(module, member)) and not inspect.isclass(value)
     }
     assert {name.partition(",")[0] for name in CASES} == public - NOT_PURE
-    page = (Path(__file__).parents[1] / "docs" / "transforms.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "jit-vmap-grad.md").read_text()
     assert not [name for name in public if f"`{name.partition('.')[2]}`" not in page]

@@ -30,7 +30,7 @@ def load(folder: Path, names: list[str] | None = None) -> dict[str, xr.DataArray
     if missing := [path.name for path in paths if not path.exists()] or ["*.nc"] * (not paths):
         raise MissingData(
             f"{folder} has no {', '.join(missing)}: save each panel there as one DataArray with "
-            "time first. docs/panels.md says where ours come from."
+            "time first. docs/evidence-real-data.md says where ours come from."
         )
     return {path.stem: xr.load_dataarray(path).astype(float) for path in paths}
 

@@ -1,16 +1,17 @@
-"""Finished replications: their store, their labels and their summary."""
+"""Finished replications: their store and their labels."""
 
+import functools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from cpjax.checks import warn
-from cpjax.core import Status
 from cpjax.montecarlo.grid import Grid
 from cpjax.montecarlo.program import Layout
 from cpjax.montecarlo.scheduler import Chunk
+from cpjax.montecarlo.summary import failures, unconverged
 
 Dims = Mapping[str, str | Sequence[str]]
 
@@ -61,76 +62,21 @@ def name_axes(outputs: Layout, grid: Grid, dims: Dims | None) -> dict[str, list[
 def to_dataset(store: Store, grid: Grid, replications: int, axes: Dims) -> xr.Dataset:
     """The first `replications` of every cell, with a warning if any went wrong."""
     leading, shape = (*grid.labels, "replication"), (*grid.shape, replications)
-    failed = np.zeros(shape, bool)
-    variables = {}
-    for name, stored in store.values.items():
-        values = stored[:, :replications].reshape(*shape, *stored.shape[2:])
-        broken = values == Status.NOT_FINITE if name == "status" else ~np.isfinite(values)
-        failed |= broken.any(axis=tuple(range(len(shape), values.ndim)))
-        variables[name] = (*leading, *axes[name]), values
-    coords = {**grid.labels, "replication": np.arange(replications), "failed": (leading, failed)}
-    runs = xr.Dataset(variables, coords)
-    unconverged = int(_unconverged(runs).sum())
-    if failed.any() or unconverged:
+    variables = {
+        name: ((*leading, *axes[name]), x[:, :replications].reshape(*shape, *x.shape[2:]))
+        for name, x in store.values.items()
+    }
+    runs = xr.Dataset(variables, {**grid.labels, "replication": np.arange(replications)})
+    by_output = {name: failures(runs[name], runs).any(axes[name]) for name in store.values}
+    failed = functools.reduce(operator.or_, by_output.values())
+    runs = runs.assign_coords(failed=(leading, failed.to_numpy()))
+    stopped = int(unconverged(failed, runs).sum())
+    if failed.any() or stopped:
+        broken = ", ".join(f"'{name}'" for name, flags in by_output.items() if flags.any())
         warn(
             RuntimeWarning,
-            f"Of {failed.size} replications, {failed.sum()} failed (an output is not finite) and "
-            f"{unconverged} did not converge. All are kept: `runs.failed` marks the failures, "
-            "and `summarize(runs)` counts both by cell.",
+            f"Of {failed.size} replications, {int(failed.sum())} failed (not finite"
+            f"{broken and ' in '}{broken}) and {stopped} did not converge. All are kept: "
+            "`runs.failed` marks the failures, and `summarize(runs)` counts both by output.",
         )
     return runs
-
-
-def summarize(runs: xr.Dataset) -> pd.DataFrame:
-    """Means with Monte Carlo standard errors, for every cell and every number in an output.
-
-    Args:
-        runs: The result of `monte_carlo` or `study`, with any variables that you have added.
-
-    Returns:
-        A table indexed by the settings and `quantity`. `mean`, `mcse` (the standard error of
-        the mean), `std` and `median` are over the `n` finite values, unconverged ones included.
-        `failed` and `unconverged` count the cell's replications.
-    """
-    if not isinstance(runs, xr.Dataset) or "failed" not in runs or "replication" not in runs.dims:
-        raise ValueError(
-            "runs must be a Dataset with a 'replication' dimension and a 'failed' coordinate: "
-            "pass the result of monte_carlo or study."
-        )
-    failed = runs["failed"].transpose(..., "replication")
-    settings = list(failed.dims[:-1])
-    columns = {}
-    for name, variable in runs.data_vars.items():
-        values = variable.broadcast_like(failed).transpose(*failed.dims, ...).to_numpy()
-        parts = {".real": values.real, ".imag": values.imag}
-        for part, numbers in (parts if np.iscomplexobj(values) else {"": values}).items():
-            for entry in np.ndindex(values.shape[failed.ndim :]):
-                columns[f"{name}{part}{list(entry) or ''}"] = numbers[(..., *entry)].astype(float)
-    draws = np.stack(list(columns.values()), axis=-2).reshape(-1, failed.shape[-1])
-    finite = pd.DataFrame(np.where(np.isfinite(draws), draws, np.nan).T)
-    unconverged = _unconverged(runs).transpose(*failed.dims)
-    table = pd.DataFrame(
-        {
-            "mean": finite.mean(),
-            "mcse": finite.sem(),
-            "std": finite.std(),
-            "median": finite.median(),
-            "n": finite.count(),
-            "failed": np.repeat(failed.to_numpy().sum(axis=-1), len(columns)),
-            "unconverged": np.repeat(unconverged.to_numpy().sum(axis=-1), len(columns)),
-        }
-    )
-    levels = [*(runs[name].to_numpy() for name in settings), list(columns)]
-    index = pd.MultiIndex.from_product(levels, names=[*settings, "quantity"])
-    return table.set_axis(index if settings else index.get_level_values(0))
-
-
-def _unconverged(runs: xr.Dataset) -> xr.DataArray:
-    """Replications that did not fail, but whose `converged` is false or `status` is not 0."""
-    failed = runs["failed"]
-    stopped = xr.zeros_like(failed)
-    if "converged" in runs:
-        stopped = stopped | (runs["converged"] == 0)
-    if "status" in runs:
-        stopped = stopped | (runs["status"] != Status.CONVERGED)
-    return stopped.any([axis for axis in stopped.dims if axis not in failed.dims]) & ~failed

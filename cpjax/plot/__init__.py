@@ -3,6 +3,7 @@
 from cpjax.plot.components import loadings, scree
 from cpjax.plot.matrices import coefficient, heatmap, interaction, projection
 from cpjax.plot.paths import fan_chart, forecast, impulse_response
+from cpjax.plot.simulation import study
 from cpjax.plot.validation import scores
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "projection",
     "scores",
     "scree",
+    "study",
 ]

@@ -124,7 +124,10 @@ def tabulate(design: Design, runs: xr.Dataset, statistics: dict[str, list[str]])
     summary["rms"] = (summary["mean"] ** 2 + variance) ** 0.5
     wide = summary.unstack("quantity")
     columns = {f"{q}_{stat}": wide[stat, q] for q, stats in statistics.items() for stat in stats}
-    counts = {name: wide[name].iloc[:, 0] for name in ("unconverged", "failed")}
+    counts = {
+        "unconverged": wide["unconverged"].max(axis=1),
+        "failed": runs["failed"].sum("replication").to_series().reorder_levels(wide.index.names),
+    }
     table = pd.DataFrame({"replications": runs.sizes["replication"], **columns, **counts})
     kind = "sparse" if design.levels else "dense"
     table = table.reset_index().assign(design=kind, p=design.p, R=design.rank)

@@ -50,7 +50,9 @@ class OutlierWarning(FitWarning):
 def warn(category: type[Warning], message: str) -> None:
     """Warn, pointing at the caller's line however deep in the package this is."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("cpjax."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("cpjax.", "theory.")
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

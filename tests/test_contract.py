@@ -145,6 +145,12 @@ DIFFERENTIABLE = {
     "theory.ar_kappas": lambda ar: theory.ar_kappas(ar),
     "theory.companion_eigenvalues": lambda lag_coef: abs(theory.companion_eigenvalues(lag_coef)),
     "theory.companion_matrix": lambda lag_coef: theory.companion_matrix(lag_coef, lags=LAGS),
+    "theory.detection_power": lambda T, share, variances: theory.detection_power(
+        SHAPE * 2, T, share, response_order=2, noise_cov=variances, sparsity=2
+    ),
+    "theory.detection_threshold": lambda T, ar: theory.detection_threshold(
+        SHAPE * 2, T, response_order=2, ar=ar
+    ),
     "theory.error_rate": lambda coef, T, share, variances: theory.error_rate(
         coef, T, (share, 2), response_order=2, noise_cov=variances, sparsity=2
     ),

@@ -4,6 +4,7 @@ Given concrete arrays, a function checks them, computes in float64 and returns N
 values. Under `jit` and `vmap` it follows its inputs' dtype, and a failed check gives NaN.
 """
 
+from theory.detection import detection_power, detection_threshold
 from theory.diagnosis import Diagnosis
 from theory.planning import best_ridge, best_tar_ridge, required_rows, required_tar_rows
 from theory.rates import (
@@ -51,6 +52,8 @@ __all__ = [
     "best_tar_ridge",
     "companion_eigenvalues",
     "companion_matrix",
+    "detection_power",
+    "detection_threshold",
     "diagnose",
     "error_rate",
     "expected_error",

@@ -6,11 +6,14 @@ With concrete arrays it checks them, computes in float64 and returns NumPy value
 
 import functools
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 
 from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.cp import CP
@@ -29,6 +32,16 @@ Result = TypeVar("Result")
 def is_traced(*values: object) -> bool:
     """Whether any array in `values` belongs to a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def numpy_for(*values: object) -> ModuleType:
+    """`jax.numpy` if any of `values` is traced, and NumPy if none is."""
+    return jnp if is_traced(values) else np
+
+
+def special_for(*values: object) -> ModuleType:
+    """The special functions that go with `numpy_for`."""
+    return jax.scipy.special if is_traced(values) else scipy.special
 
 
 def evaluate(
@@ -117,6 +130,17 @@ def check_ar(ar: Numbers) -> Numbers:
             f"ar is not stationary: it reaches {np.abs(ar).max()} in size. Pass values in (-1, 1)."
         )
     return ar
+
+
+def check_broadcast(T: Numbers, other: Numbers, name: str) -> None:
+    """Refuse an array that does not broadcast with `T`."""
+    try:
+        np.broadcast_shapes(T.shape, other.shape)
+    except ValueError:
+        raise ValueError(
+            f"T has shape {T.shape} and {name} has {other.shape}: pass shapes that broadcast, "
+            "such as a column and a row."
+        ) from None
 
 
 def check_count(value: object, name: str, least: int) -> int:

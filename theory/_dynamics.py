@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.radius import series_shape
 from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
-from theory._calls import check_coef, check_finite, is_traced, one_type
+from theory._calls import check_coef, check_finite, is_traced, numpy_for, one_type
 
 
 class Fitted(Protocol):
@@ -129,6 +128,6 @@ def _at_all_lags(coef: CP, lags: tuple[int, ...]) -> CP:
         return coef
     coef, places = one_type(coef, np.equal.outer(np.arange(1, max(lags) + 1), lags))
     order = len(coef.shape) // 2 * 2
-    xp = jnp if is_traced(coef) else np
+    xp = numpy_for(coef)
     listed = coef.factors[-1] if order < len(coef.shape) else xp.ones_like(coef.weights)[None]
     return CP(coef.weights, (*coef.factors[:order], xp.sum(places[..., None] * listed[None], 1)))

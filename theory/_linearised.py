@@ -23,6 +23,10 @@ from theory._calls import Numbers
 from theory._setting import Setting
 from theory._support import Support, everywhere
 
+NOT_IDENTIFIED = (
+    "coef is not locally identified: a component is zero, the others can undo a change in it, or "
+    "the predictors do not vary enough to show it. Use a lower rank."
+)
 _NO_DERIVATIVE = "A finite-sample prediction has no derivative: use finite_sample=False."
 _REGRESSORS = {
     "predictor_cov": _predictors.independent,
@@ -51,6 +55,20 @@ class DetailedError(NamedTuple):
     prediction_mcse: Numbers
 
 
+class Signal(NamedTuple):
+    """How each component stands against the noise. A weighted fit sees it against white noise.
+
+    Attributes:
+        weights: The size of its weight.
+        variance: That of its factor series, less the share that the other components can absorb.
+        noise: The variance of the noise along its response loadings.
+    """
+
+    weights: Numbers
+    variance: Numbers
+    noise: Numbers
+
+
 class Linearised:
     """What the errors of a `Setting` share at every `T` and ridge.
 
@@ -61,6 +79,11 @@ class Linearised:
     """
 
     def __init__(self, setting: Setting) -> None:
+        if (side := sandwich.coordinates(setting.coef)) > sandwich.MAX_COORDINATES:
+            raise ValueError(
+                f"coef has {side} weights and loadings, above the limit of "
+                f"{sandwich.MAX_COORDINATES} for the sharp prediction: use a lower rank."
+            )
         if setting.samples:
             setting = refuse_derivative(setting, _NO_DERIVATIVE)
         order, noise_cov = setting.order, setting.noise_cov
@@ -118,6 +141,24 @@ class Linearised:
             spread[0] / (2 * estimation),
             spread[1] / T,
         )
+
+    def signal(self) -> Signal:
+        """Each component's strength in one row. It is NaN if the model is not identified."""
+        rank, scores = self.coef.rank, self._process.expected
+        parts = self._parts(
+            scores if self._support is None else self._support.restrict(scores), None
+        )
+        blocks = jnp.einsum(
+            "rirj->rij", parts.inverse.reshape([rank, len(parts.inverse) // rank] * 2)
+        )
+        # A block of the inverse is the inverse of what is left of H once the others are fitted.
+        first = jnp.zeros_like(blocks[..., :1]).at[:, 0].set(1)
+        variance = linalg.solve_positive(blocks, first)[:, 0, 0] / parts.unwhiten[:, 0, 0] ** 2
+        noise = jnp.diag(self._noise_gram).reshape(rank, -1)[:, 0]
+        if self._setting.weighted:
+            variance, noise = variance / noise, jnp.ones_like(noise)
+        valid = self._process.valid & parts.informative & parts.distinct
+        return Signal(jnp.abs(self.coef.weights), jnp.where(valid, variance, jnp.nan), noise)
 
     def _response_grams(self, projectors: Sequence[Array]) -> tuple[Array, Array | None, Array]:
         """The response tangents' Gram matrices: plain, weighted, and in the whitened noise."""

@@ -4,12 +4,10 @@ import dataclasses
 from typing import Literal, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cpjax.checks import flag
-from cpjax.core import sandwich
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
@@ -81,7 +79,7 @@ def regression(
         ar = _calls.check_ar(ar)
         if ar.shape not in ((), shape):
             raise ValueError(f"ar has shape {ar.shape}: pass one number, or an array of {shape}.")
-        ar = (jnp if is_traced(ar) else np).broadcast_to(ar, shape)
+        ar = _calls.numpy_for(ar).broadcast_to(ar, shape)
         return _setting(coef, ar, noise_cov, sparsity, order, "ar")
     predictor_cov = check_covariance(predictor_cov, shape, "predictor_cov")
     return _setting(coef, predictor_cov, noise_cov, sparsity, order, "predictor_cov")
@@ -101,11 +99,6 @@ def _setting(
     order: int,
     source: Source,
 ) -> Setting:
-    if (side := sandwich.coordinates(coef)) > sandwich.MAX_COORDINATES:
-        raise ValueError(
-            f"coef has {side} weights and loadings, above the limit of "
-            f"{sandwich.MAX_COORDINATES} for the sharp prediction: use a lower rank."
-        )
     noise_cov = check_covariance(noise_cov, coef.shape[:order])
     return Setting(coef, predictors, noise_cov, check_sparsity(sparsity, coef), order, source)
 

@@ -23,6 +23,7 @@ class Subject:
         correlated: The covariance under which to judge weighting, if it is not `noise_cov`.
         weighted: Whether the estimator weights by the inverse of `noise_cov`.
         notes: What is wrong with a fit, and what was assumed of it.
+        fitted: Whether the terms are estimates.
     """
 
     terms: Terms
@@ -36,6 +37,7 @@ class Subject:
     weighted: bool = False
     ridge: float = 0.0
     notes: tuple[str, ...] = ()
+    fitted: bool = False
 
 
 def subject_of(
@@ -82,6 +84,7 @@ def subject_of(
         record.noise_cov is not None,
         options.ridge,
         tuple(notes),
+        fitted=True,
     )
 
 

@@ -9,6 +9,7 @@ from cpjax.core.covariance import NoiseCov, covariance_form, eigenvalue_range
 from cpjax.core.sparsity import Sparsity
 from theory import _calls, _setting, sharp
 from theory._dynamics import Dynamics, General, check_dynamics, has_others
+from theory._rank_test import weak_components
 from theory._setting import Setting
 from theory._subject import Subject, subject_of
 from theory.diagnosis import Diagnosis
@@ -181,13 +182,17 @@ def _with_errors(report: Diagnosis, subject: Subject, build: Callable[[], Settin
     if subject.ridge > 0:
         report = _noted(report, "The expected error and the rates are those without a ridge.")
         if not subject.weighted:
-            report = replace(report, with_ridge=sharp.detailed(setting, T, subject.ridge))
+            report = replace(report, with_ridge=sharp.detailed(setting, T, subject.ridge)[0])
     if own.parameters + 2 > T:
         report = _noted(
             report,
             f"A component has {own.parameters:.0f} free predictor parameters, so a fit to {T} rows "
             "interpolates, and the expected error does not hold.",
         )
+    elif weak := weak_components(
+        setting.weighting(subject.weighted), own.signal, T, subject.fitted
+    ):
+        report = _noted(report, weak)
     return report
 
 

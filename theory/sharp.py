@@ -8,12 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.checks import IdentificationWarning, warn
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity
-from theory._calls import Numbers, check_finite, check_positive, evaluate, is_traced, one_type
-from theory._linearised import DetailedError, Linearised
+from theory._calls import (
+    Numbers,
+    Result,
+    check_broadcast,
+    check_finite,
+    check_positive,
+    evaluate,
+    is_traced,
+    numpy_for,
+    one_type,
+)
+from theory._linearised import NOT_IDENTIFIED, DetailedError, Linearised, Signal
+from theory._rank_test import weak_components
 from theory._setting import Setting, autoregression, regression
 
 SAMPLES = 32
@@ -38,6 +50,7 @@ class UnitError(NamedTuple):
     estimation: Numbers
     prediction: Numbers
     parameters: Numbers
+    signal: Signal
 
     def at(self, T: Numbers) -> ExpectedError:
         """The errors with `T` rows."""
@@ -47,7 +60,7 @@ class UnitError(NamedTuple):
     def rows_for(self, target: Numbers) -> Numbers:
         """The rows that bring the estimation error down to `target`."""
         unit, target = one_type(self, check_positive(target, "target"))
-        xp = jnp if is_traced(unit, target) else np
+        xp = numpy_for(unit, target)
         return xp.maximum(xp.ceil(unit.estimation / target**2), unit.parameters + 2)
 
 
@@ -102,6 +115,10 @@ def expected_error(
     Raises:
         ValueError: If a covariance is not positive definite, or the components are not locally
             identified. Under `jit` the errors are not finite instead.
+
+    Warns:
+        IdentificationWarning: If a component is below its `detection_threshold`, where the
+            prediction does not hold. Under `jit` it cannot: compare the two yourself.
     """
     setting = regression(coef, response_order, predictor_cov, ar, X, noise_cov, sparsity)
     setting = setting.weighting(weighted).sampling(finite_sample, intercept, samples, key)
@@ -137,11 +154,20 @@ def expected_tar_error(
 def errors(setting: Setting, T: Numbers, ridge: Numbers = None) -> ExpectedError | DetailedError:
     """The errors of a checked setting."""
     if ridge is None and not setting.samples:
-        return unit_error(setting).at(T)
-    return detailed(setting, T, ridge)
+        unit = unit_error(setting)
+        return checked(unit.at(T), setting, unit.signal, T)
+    found, signal = detailed(setting, T, ridge)
+    return checked(found, setting, signal, T)
 
 
-def detailed(setting: Setting, T: Numbers, ridge: Numbers) -> DetailedError:
+def checked(found: Result, setting: Setting, signal: Signal, T: Numbers) -> Result:
+    """`found`, with a warning if it is concrete and a component is too weak for it to hold."""
+    if not is_traced(signal, T) and (weak := weak_components(setting, signal, T)):
+        warn(IdentificationWarning, f"{weak} Use more rows, or leave those components out.")
+    return found
+
+
+def detailed(setting: Setting, T: Numbers, ridge: Numbers) -> tuple[DetailedError, Signal]:
     """The errors with a ridge, or in a finite sample."""
     T = check_positive(T, "T")
     if ridge is not None:
@@ -153,10 +179,7 @@ def unit_error(setting: Setting) -> UnitError:
     """The first-order errors at `T = 1`."""
     found = evaluate(_unit_error, setting.sampling(False, False, 0, None))
     if not is_traced(found) and not math.isfinite(found.estimation):
-        raise ValueError(
-            "coef is not locally identified: a component is zero, the others can undo a change "
-            "in it, or the predictors do not vary enough to show it. Use a lower rank."
-        )
+        raise ValueError(NOT_IDENTIFIED)
     return found
 
 
@@ -173,13 +196,7 @@ def _check_ridge(ridge: Numbers, T: Numbers, setting: Setting) -> Numbers:
         raise ValueError(f"ridge has the value {ridge.min()}: pass numbers of 0 or more.")
     if setting.weighted:
         raise ValueError("ridge and weighted are both given: the theory covers one at a time.")
-    try:
-        np.broadcast_shapes(T.shape, ridge.shape)
-    except ValueError:
-        raise ValueError(
-            f"T has shape {T.shape} and ridge has {ridge.shape}: pass shapes that broadcast, "
-            "such as a column and a row."
-        ) from None
+    check_broadcast(T, ridge, "ridge")
     return ridge
 
 
@@ -188,14 +205,14 @@ def _check_ridge(ridge: Numbers, T: Numbers, setting: Setting) -> Numbers:
 def _unit_error(setting: Setting) -> UnitError:
     model = Linearised(setting)
     found = model.errors(jnp.ones_like(model.parameters))
-    return UnitError(found.variance, found.prediction, model.parameters)
+    return UnitError(found.variance, found.prediction, model.parameters, model.signal())
 
 
 @jax.jit
 @full_precision
-def _errors(setting: Setting, T: Array, ridge: Array | None) -> DetailedError:
+def _errors(setting: Setting, T: Array, ridge: Array | None) -> tuple[DetailedError, Signal]:
     model = Linearised(setting)
     shape = T.shape if ridge is None else jnp.broadcast_shapes(T.shape, ridge.shape)
     cells = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (T, ridge))
     found = jax.lax.map(lambda cell: model.errors(*cell), cells)
-    return jax.tree.map(lambda x: x.reshape(shape), found)
+    return jax.tree.map(lambda x: x.reshape(shape), found), model.signal()

@@ -64,7 +64,7 @@ def _matched(coef: CP, truth: CP) -> tuple[CP, CP]:
         return CP(jnp.pad(x.weights, spare), tuple(jnp.pad(f, ((0, 0), spare)) for f in units))
 
     found, true = map(padded, floats((coef, truth)))
-    # The assignment's search does not end on NaN.
+    # The assignment needs finite costs, so any NaN is put back afterwards, everywhere.
     blank = CP(found.weights, tuple(map(jnp.nan_to_num, found.factors)))
     matched = match_components(blank, CP(true.weights, tuple(map(jnp.nan_to_num, true.factors))))
     poison = 0 * sum(jnp.sum(factor) for factor in found.factors)

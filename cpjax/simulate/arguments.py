@@ -96,9 +96,11 @@ def _check_supports(arguments: Mapping[str, Any]) -> None:
 def _check_sizes(arguments: Mapping[str, Any]) -> None:
     if "rank" in arguments:
         check_size(labels_in_shape=sum(arguments["shape"]), rank=arguments["rank"])
+    elif "phi" in arguments:
+        check_size(periods=arguments["T"], series=math.prod(arguments.get("shape") or ()))
     elif "shape" in arguments:
         check_size(entries_of_shape=math.prod(arguments["shape"]))
-    if "T" in arguments:
+    if "T" in arguments and "coef" in arguments:
         # One of the response and the predictor has at least the root of the coefficient's entries.
         coef = arguments["coef"].cp if isinstance(arguments["coef"], Terms) else arguments["coef"]
         series = 1 if coef is None else math.isqrt(math.prod(coef.shape))

@@ -88,9 +88,14 @@ DIFFERENTIABLE = {
     "core.normalize": lambda row: core.normalize(row),
     "core.objective": lambda coef, X, Y, ridge: core.objective(coef, X, Y, ridge),
     "core.predict": lambda coef, X: core.predict(coef, X),
+    "core.rank_test": lambda key, coef, X, Y, ridge: (
+        core.rank_test(key, coef, X, Y, draws=1, ridge=ridge).statistic
+    ),
+    "core.recovery": lambda coef, other: core.recovery(coef, other),
     "core.solve": lambda coef, X, Y, ridge: core.solve(
         coef, X, Y, sparsity=2, ridge=ridge, **EXACT
     )[:2],
+    "core.standard_errors": lambda coef, X, Y, ridge: core.standard_errors(coef, X, Y, ridge=ridge),
     "core.sweep": lambda coef, X, Y, ridge: core.sweep(coef, X, Y, ridge=ridge),
     "core.truncate": lambda row: core.truncate(row, 1),
     "core.update_predictor": lambda coef, X, Y, ridge: core.update_predictor(
@@ -186,6 +191,7 @@ DIFFERENTIABLE = {
     "theory.tucker_rate": lambda coef, T: theory.tucker_rate(coef, T),
 }
 REFUSING = {
+    "core.choose_rank": lambda key, X, Y: core.choose_rank(key, X, Y, 2, draws=19)[1:],
     "terms.descend": lambda Y, model, ridge: terms.descend(*started(Y, model, ridge), 0.0, 2).loss,
     "terms.fit_terms": lambda key, Y, ridge: (
         terms.fit_terms(key, terms.Data(Y), 0, SPEC, terms.Penalties(ridge)).residuals

@@ -4,6 +4,7 @@ Shapes and ranks are static; sparsity levels, ridge and tolerances are traced. R
 the inputs' dtype, and failure is a `Status`, never an exception.
 """
 
+from cpjax.core.accuracy import Recovery, StandardErrors, recovery, standard_errors
 from cpjax.core.cp import (
     CP,
     canonical,
@@ -19,6 +20,7 @@ from cpjax.core.cp import (
 from cpjax.core.estimator import Estimate, fit, fit_tar
 from cpjax.core.model import factor_series, objective, predict
 from cpjax.core.predictors import Lagged
+from cpjax.core.rank import RankChoice, RankTest, choose_rank, rank_test
 from cpjax.core.solver import Solution, Status, solve
 from cpjax.core.tar import forecast, lagged
 from cpjax.core.updates import sweep, update_predictor, update_response
@@ -27,9 +29,14 @@ __all__ = [
     "CP",
     "Estimate",
     "Lagged",
+    "RankChoice",
+    "RankTest",
+    "Recovery",
     "Solution",
+    "StandardErrors",
     "Status",
     "canonical",
+    "choose_rank",
     "distance",
     "factor_series",
     "fit",
@@ -44,7 +51,10 @@ __all__ = [
     "normalize",
     "objective",
     "predict",
+    "rank_test",
+    "recovery",
     "solve",
+    "standard_errors",
     "sweep",
     "truncate",
     "update_predictor",

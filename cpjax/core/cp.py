@@ -179,16 +179,20 @@ def match_components(coef: CP, reference: CP) -> CP:
 
     The order maximises the summed absolute cosine between components. Signs can only flip in
     pairs, so a component that opposes its reference keeps one opposed mode, the first.
+
+    The result has the larger of the two ranks. Components that `reference` has no partner for come
+    last. Where `coef` has no partner, the weight and the loadings are 0.
     """
     # optax takes long to import, and a plain fit has no use for it.
     from optax.assignment import hungarian_algorithm
 
-    if (coef.rank, coef.shape) != (reference.rank, reference.shape):
+    if coef.shape != reference.shape:
         raise ValueError(
-            f"coef has rank {coef.rank} and shape {coef.shape}, reference has {reference.rank} "
-            f"and {reference.shape}: pass tensors of one rank and shape."
+            f"coef has shape {coef.shape} and reference has {reference.shape}: pass tensors of "
+            "one shape."
         )
-    coef, reference = floats((coef, reference))
+    rank = max(coef.rank, reference.rank)
+    coef, reference = (_with_rank(part, rank) for part in floats((coef, reference)))
     costs = jax.lax.stop_gradient(-jnp.abs(gram(reference.factors, coef.factors)))
     with jax.numpy_dtype_promotion("standard"):  # optax mixes booleans and integers.
         rows, columns = hungarian_algorithm(costs)
@@ -198,6 +202,17 @@ def match_components(coef: CP, reference: CP) -> CP:
         sign = _sign(jnp.sum(factors[mode] * reference.factors[mode], axis=0))[None]
         factors[mode], factors[0] = factors[mode] * sign, factors[0] * sign
     return CP(coef.weights[order], tuple(factors))
+
+
+def unit_loadings(coef: CP) -> CP:
+    """The same tensor with the lengths of its loadings moved into the weights."""
+    factors, lengths = zip(*map(normalize, coef.factors), strict=True)
+    return CP(functools.reduce(jnp.multiply, lengths, coef.weights), factors)
+
+
+def _with_rank(coef: CP, rank: int) -> CP:
+    spare = (0, rank - coef.rank)
+    return jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [spare]), coef)
 
 
 def _sign(x: Array) -> Array:

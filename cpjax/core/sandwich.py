@@ -176,6 +176,20 @@ def unwhitened(parts: Sandwich, white: Array) -> Array:
     return (parts.unwhiten @ white.reshape(*parts.unwhiten.shape[:2], -1)).reshape(white.shape)
 
 
+@full_precision
+def leverages(parts: Sandwich, projectors: Sequence[Array], ridge: Array) -> tuple[Array, Array]:
+    """The rows that each component spends on its weight, and on all its predictor parameters."""
+    squares, width = jnp.sum(parts.scores**2, axis=0), parts.scores.shape[-1]
+    # The whitening holds the ridge fixed, so this term of value 0 supplies the derivative in it.
+    change = ridge - jax.lax.stop_gradient(ridge)
+    columns = np.r_[0, parts.unwhiten.shape[1] + np.arange(1 - width, 0)]
+    root = parts.unwhiten[:, columns][:, :, columns]
+    free = jax.vmap(block_diag)(jnp.ones_like(root[:, :1, :1]), *projectors)
+    penalised = jnp.sum((free @ root @ parts.scores.transpose(1, 2, 0)) ** 2, axis=(1, 2))
+    own = squares[:, 0] * (1 - change * root[:, 0, 0] ** 2)
+    return own, jnp.sum(squares, axis=1) - change * penalised
+
+
 def meat(parts: Sandwich, noise_gram: Array) -> Array:
     """The whitened `S`, from the Gram matrix of the response tangents in the noise's metric."""
     return _product(noise_gram, parts.scores)

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cpjax.checks import flag
 from cpjax.core import CP, sandwich
-from cpjax.core.cp import gram, normalize
-from cpjax.core.precision import full_precision
-from cpjax.core.sparsity import Sparsity
+from cpjax.core.accuracy import covariance_blocks
 from cpjax.inference.checks import (
     critical_value,
     double_precision,
@@ -174,7 +169,7 @@ def component_covariances(model: Model, robust: bool) -> np.ndarray:
     data = [np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for x in (X, residuals)]
     coef = jax.tree.map(lambda part: np.asarray(part, np.float64), model.coef)
     with double_precision():
-        found = _covariances(
+        found = covariance_blocks(
             coef,
             *data,
             float(len(X) - intercept),
@@ -211,36 +206,6 @@ def _from_influence(model: Model) -> np.ndarray:
         # Errors across the loadings lengthen a component, which biases its weight upwards.
         blocks[:, 0, 0] += (weights * np.einsum("rii->r", blocks[:, 1:, 1:]) / 2) ** 2
     return blocks
-
-
-@functools.partial(jax.jit, static_argnames="robust")
-@full_precision
-def _covariances(
-    coef: CP, X: Array, residuals: Array, rows: Array, levels: Sparsity, ridge: Array, robust: bool
-) -> tuple[Array, Array, Array]:
-    order, rank = residuals.ndim - 1, coef.rank
-    coef = coef._replace(factors=tuple(normalize(factor)[0] for factor in coef.factors))
-    free = sandwich.projectors(coef, levels)
-    response = sandwich.response_tangents(coef, free, order)
-    scores = sandwich.contract(X, sandwich.tangents(coef.factors[order:], free[order:]))
-    parts = sandwich.sandwich(scores, gram(response), free[order:], ridge)
-
-    # Along its own response pattern, a component's residuals lose a degree of freedom for each
-    # predictor parameter. Across that pattern they lose only one, to the factor series.
-    leverage = jnp.sum(parts.scores**2, axis=0)
-    noise = sandwich.contract(residuals if order else residuals[:, None], response)
-    lost = jnp.broadcast_to(leverage[:, :1], (rank, noise.shape[1] // rank))
-    noise /= jnp.sqrt(rows - lost.at[:, 0].set(leverage.sum(axis=1))).reshape(1, -1)
-    if robust:
-        meat = rows * sandwich.robust_meat(parts, noise)
-    else:
-        meat = sandwich.meat(parts, noise.T @ noise)
-
-    width = 1 + sum(coef.shape)
-    blocks = jnp.einsum("rirj->rij", sandwich.covariance(parts, meat).reshape([rank, width] * 2))
-    # The sandwich's coordinates are the weight times a loading's change.
-    units = jnp.where(np.arange(width)[None] > 0, 1 / coef.weights[:, None], 1)
-    return blocks * units[:, :, None] * units[:, None], parts.informative, parts.distinct
 
 
 def _fits_in_memory(model: Model) -> bool:

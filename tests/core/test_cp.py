@@ -41,8 +41,8 @@ def test_tensors_of_other_shapes_are_refused(draw_cp):
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match="one shape"):
         core.distance(draw_cp(rng, (2, 3), 1), draw_cp(rng, (3, 2), 1))
-    with pytest.raises(ValueError, match="one rank"):
-        core.match_components(draw_cp(rng, (2, 3), 1), draw_cp(rng, (2, 3), 2))
+    with pytest.raises(ValueError, match="one shape"):
+        core.match_components(draw_cp(rng, (2, 3), 1), draw_cp(rng, (3, 2), 1))
 
 
 @given(seed=seeds)
@@ -69,6 +69,15 @@ def test_matching_finds_the_best_of_all_orders(draw_cp, seed):
     assert_allclose(dense(matched), dense(coef), atol=1e-14)
     for ours, theirs in zip(matched.factors[1:], reference.factors[1:], strict=True):
         assert np.all(np.sum(np.asarray(ours) * theirs, axis=0) >= 0)
+
+
+def test_matching_across_ranks_keeps_the_tensor_and_the_reference_s_places(draw_cp):
+    full = draw_cp(np.random.default_rng(0), SHAPE, 4)
+    part = jax.tree.map(lambda x: x[..., [3, 1]], full)
+    assert_allclose(match(part, full).weights, full.weights * [0, 1, 0, 1])
+    longer = match(full, part)
+    assert_allclose(longer.weights[:2], part.weights)
+    assert_allclose(dense(longer), dense(full), atol=1e-14)
 
 
 @pytest.mark.parametrize("length", [7, 300])

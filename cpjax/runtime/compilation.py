@@ -26,6 +26,7 @@ _POLL_SECONDS = 0.1
 # 1,000 memory maps, and Linux ends a process at 65,530. Elsewhere only programs can be counted.
 _MOST_MAPS, _MOST_PROGRAMS = 16_000, 1000
 _SPARE_MAPS = 8000  # Room under the system's limit for all that one call may compile.
+_FEWEST_MAPS = 1500  # With less room than this, a fit of a new shape could end the process.
 _MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 _seen: set[Hashable] = set()
@@ -46,12 +47,18 @@ class _Kept:
             maps, limit = _maps()
             floor = self._floor = self._floor or (programs, maps)
             grown = programs - floor[0] > _MOST_PROGRAMS or maps - floor[1] > _MOST_MAPS
-            if grown or maps > max(limit - _SPARE_MAPS, floor[1]):
+            if grown or (limit and maps > max(limit - _SPARE_MAPS, floor[1])):
                 _seen.clear()
                 jax.clear_caches()
                 gc.collect()
                 self._floor = programs, maps = _live_programs(), _maps()[0]
             self._programs = programs
+        if look and 0 < limit < maps + _FEWEST_MAPS:
+            raise RuntimeError(
+                f"This process holds {maps:,} memory maps of the {limit:,} that the system allows, "
+                "even with JAX's caches emptied, and a fit of a new shape needs about 1,000. Close "
+                "memory-mapped files, start a new process, or raise vm.max_map_count."
+            )
 
 
 _kept = _Kept()

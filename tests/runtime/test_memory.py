@@ -87,6 +87,13 @@ def test_known_bytes_and_even_shares_set_the_first_size():
     assert [largest_batch(count, gpu) for count in (5, 1024, 1026)] == [5, 1024, 513]
 
 
+def test_a_process_with_no_maps_to_spare_is_told_so(monkeypatch):
+    monkeypatch.setattr(compilation, "_kept", compilation._Kept())
+    monkeypatch.setattr(compilation, "_maps", lambda: (65_000, 65_530))
+    with pytest.raises(RuntimeError, match="65,000 memory maps"):
+        compilation.is_new(jax.jit(abs), ())
+
+
 @pytest.mark.parametrize("bound", ["_MOST_PROGRAMS", "_MOST_MAPS", "_SPARE_MAPS", None])
 def test_the_caches_are_emptied_past_each_bound(monkeypatch, bound):
     if bound != "_MOST_PROGRAMS" and not compilation._MAPS.exists():

@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 QUICK := tests/runtime tests/core/test_linalg.py tests/core/test_solver.py \
 	tests/montecarlo/test_engine.py tests/fitting/test_storage.py
 
-.PHONY: setup demo test quick lint docs
+.PHONY: accelerators setup demo test quick lint docs
 
 setup: $(VENV)/dev
 
@@ -43,3 +43,7 @@ lint: setup
 
 docs: setup
 	$(BIN)/mkdocs build --strict --quiet
+
+# Compiles for a GPU and a TPU, in an environment of its own. FLAGS=--help lists the choices.
+accelerators: $(VENV)/library
+	$(BIN)/python -m experiments.accelerators $(FLAGS)

@@ -1,7 +1,6 @@
 """`monte_carlo` and `study`."""
 
 import contextlib
-import json
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,17 +13,18 @@ from numpy.typing import DTypeLike
 from cpjax.archive import FilePath
 from cpjax.checks import flag, integer, non_negative
 from cpjax.core.devices import local_devices
-from cpjax.montecarlo import checkpoint as checkpoints
 from cpjax.montecarlo import hosts
+from cpjax.montecarlo.checkpoint import Checkpoint
 from cpjax.montecarlo.grid import Grid, Settings
 from cpjax.montecarlo.program import Layout, Plan, Program, Replicate
-from cpjax.montecarlo.results import Dims, Store, name_axes, to_dataset
+from cpjax.montecarlo.results import Coords, Dims, Store, name_axes, to_dataset, warn_if_identical
 from cpjax.montecarlo.scheduler import run_chunks
+from cpjax.runtime.compilation import make_room
 from cpjax.runtime.forks import refuse_if_forked
+from cpjax.runtime.memory import default_budget
 from cpjax.runtime.progress import ProgressBar
+from cpjax.runtime.scopes import outside_mesh
 from cpjax.runtime.threads import usable_cores
-
-_CPU_MEMORY = 2 * 2**30
 
 
 def monte_carlo(
@@ -44,8 +44,9 @@ def monte_carlo(
             `converged` (a boolean) or `status` (a `core.Status`) lets unconverged fits be counted.
         replications: How many to run.
         seed: From 0 to `2**32 - 1`.
-        checkpoint: A file to save progress in and to resume from. Asking for more replications
-            extends it. One from another seed, dtype, grid or function is refused.
+        checkpoint: A file to save progress in and to resume from. It grows: a call runs only the
+            replications, levels and outputs that it lacks. One from another seed, dtype or
+            function is refused.
         **options: `dtype`, `dims`, `progress`, `memory` and the other options of `study`.
 
     Returns:
@@ -72,6 +73,8 @@ def study(
     workers: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     save_every: float = 10.0,
+    coords: Coords | None = None,
+    accept_changes: bool = False,
 ) -> xr.Dataset:
     """`monte_carlo` of `replicate(key, **settings)` at every combination of settings.
 
@@ -95,8 +98,12 @@ def study(
             accelerator's memory. The results themselves are extra.
         chunk_size: The most replications that a device runs in one call.
         workers: How many chunks run at once: one per usable core on CPU, else one.
-        devices: The local devices to shard chunks over: all, or that of `jax.default_device`.
+        devices: The local devices to shard chunks over: all, or those of `jax.set_mesh` or
+            `jax.default_device`.
         save_every: Seconds between checkpoints, and between exchanges among hosts.
+        coords: Labels along the axes of `dims`, such as `{"method": ["CP", "Lasso"]}`.
+        accept_changes: Whether to vouch that the checkpoint's results mean what this function's
+            do, though the program has changed. Replays that contradict them still refuse it.
 
     Returns:
         As `monte_carlo`, with a leading dimension for each setting.
@@ -107,26 +114,36 @@ def study(
     save_every = non_negative(save_every, "save_every")
     grid = Grid(static, traced)
     plan = _plan(replications, seed, dtype, vectorize, memory, chunk_size, workers, devices)
-    programs = [Program(replicate, fixed, grid.traced[0], plan) for fixed in grid.static]
-    outputs = _common_outputs(programs)
-    axes = name_axes(outputs, grid, dims)
+    accept_changes = flag(accept_changes, "accept_changes")
+    make_room()
+    with outside_mesh():
+        programs = [Program(replicate, fixed, grid.traced[0], plan) for fixed in grid.static]
+        outputs = _common_outputs(programs)
+        axes = name_axes(outputs, grid, dims, coords)
+        call = [plan.seed, plan.dtype, plan.replications, grid.identity(), sorted(outputs.items())]
+        hosts.check_agreement(repr(call))
+        file = (
+            None if checkpoint is None else Checkpoint(checkpoint, programs, grid, accept_changes)
+        )
+        if jax.process_index() > 0:
+            file = None  # It has refused what the first process refuses, which alone keeps it.
+        stored = hosts.exchange(file.chunks() if file else [])
+        # A checkpoint may hold more replications than this call asks for, and must keep them.
+        held = max((int(chunk.indices.max()) + 1 for chunk in stored), default=0)
+        store = Store(outputs, grid.size, max(plan.replications, held))
+        store.add(stored)
 
-    identity = checkpoints.identity(programs, grid)
-    hosts.check_agreement(json.dumps([identity, plan.replications]))
-    stored = [] if checkpoint is None else checkpoints.load(checkpoint, programs, grid)
-    stored = hosts.exchange(stored if jax.process_index() == 0 else [], list(outputs))
-    # A checkpoint may hold more replications than this call asks for, and must keep them.
-    held = max((chunk.indices.max(initial=-1) + 1 for chunk in stored), default=0)
-    store = Store(outputs, grid.size, max(plan.replications, held))
-    store.add(stored)
+        def save() -> None:
+            if file and any(done.any() for done in store.done.values()):
+                file.save(store)
 
-    def save() -> None:
-        if checkpoint is not None and jax.process_index() == 0 and store.done.any():
-            checkpoints.save(checkpoint, programs, grid, store)
-
-    _complete(programs, grid, store, save, save_every, progress)
-    runs = to_dataset(store, grid, plan.replications, axes)
-    return runs.assign_attrs(seed=plan.seed, precision=identity["dtype"])
+        if file and file.is_outdated:
+            save()
+        _complete(programs, grid, store, save, save_every, progress)
+        runs = to_dataset(store, grid, plan.replications, axes)
+        warn_if_identical(runs, programs)
+    labels = {axis: np.asarray(labels) for axis, labels in (coords or {}).items()}
+    return runs.assign_coords(labels).assign_attrs(seed=plan.seed, precision=plan.dtype)
 
 
 def _complete(
@@ -138,26 +155,30 @@ def _complete(
     progress: bool | str,
 ) -> None:
     """Compute what the store lacks, pausing now and then to pool the results and save them."""
-    done = store.done[:, : programs[0].plan.replications]
+    count = programs[0].plan.replications
     label = progress if isinstance(progress, str) else ""
     show = bool(progress) and jax.process_index() == 0
-    bar = ProgressBar(label, done.size, "replications", show=show, done=int(done.sum()))
+    done = int(store.complete(count).sum())
     deadline = 0.0  # The first save comes at once, so that an unwritable path is found early.
-    with bar, contextlib.closing(run_chunks(programs, grid, hosts.own_share(~done))) as chunks:
-        while not done.all():
-            finished = []
-            try:
-                for chunk in chunks:
-                    store.add([chunk])
-                    finished.append(chunk)
-                    bar.advance(len(chunk.indices))
-                    if time.monotonic() >= deadline:
-                        break
-                store.add(hosts.exchange(finished, list(store.values)))
-            finally:
-                save()
-            bar.advance(int(done.sum()) - bar.done)
-            deadline = time.monotonic() + save_every
+    with ProgressBar(label, grid.size * count, "replications", show=show, done=done) as bar:
+        while not store.complete(count).all():
+            names, wanted = store.next_gap(count)
+            chunks = run_chunks([x.only(names) for x in programs], grid, hosts.own_share(wanted))
+            with contextlib.closing(chunks):
+                while not store.complete(count)[wanted].all():
+                    finished = []
+                    try:
+                        for chunk in chunks:
+                            store.add([chunk])
+                            finished.append(chunk)
+                            bar.advance(len(chunk.indices))
+                            if time.monotonic() >= deadline:
+                                break
+                        store.add(hosts.exchange(finished))
+                    finally:
+                        save()
+                    bar.advance(int(store.complete(count).sum()) - bar.done)
+                    deadline = time.monotonic() + save_every
 
 
 def _common_outputs(programs: list[Program]) -> Layout:
@@ -183,7 +204,10 @@ def _plan(
     workers: int | None,
     devices: Sequence[jax.Device] | None,
 ) -> Plan:
-    local = tuple(local_devices() if devices is None else devices)
+    if devices is None:
+        mesh = jax.sharding.get_mesh()
+        devices = local_devices() if mesh.empty else mesh.local_devices
+    local = tuple(devices)
     if not local or any(getattr(d, "process_index", None) != jax.process_index() for d in local):
         raise ValueError(f"devices is {devices}: pass one or more of jax.local_devices().")
     on_cpu = local[0].platform == "cpu"
@@ -192,7 +216,7 @@ def _plan(
     if dtype not in ("float32", "float64", np.float32, np.float64, float):
         raise ValueError(f"dtype is {dtype!r}: pass 'float64' or 'float32'.")
     if memory is None:
-        memory = (local[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_MEMORY) / 2
+        memory = default_budget(local[0])
     if integer(seed, "seed", 0) >= 2**32:
         raise ValueError(f"seed is {seed}: pass an integer below 2**32.")
     if workers is None:

@@ -11,6 +11,8 @@ import numpy as np
 
 Value = TypeVar("Value")
 Settings = Mapping[str, Iterable[object]]
+Levels = tuple[tuple[str, str], ...]
+"""What identifies a cell in any grid: each setting's name and label, in the order of the names."""
 
 
 class Grid:
@@ -27,17 +29,33 @@ class Grid:
         self.static = _combinations({name: values for name, (_, values) in fixed.items()})
         self.traced = _combinations(self._arrays)
         self.size = len(self.static) * len(self.traced)
+        self.levels = [levels_of(cell) for cell in _combinations(self.labels)]
+        # As complex numbers, so that a level is the same among integers and among floats.
+        self._digests = [
+            {name: _digest(np.asarray(value, complex)) for name, value in cell.items()}
+            for cell in self.traced
+        ]
 
     def cells(self, program: int) -> range:
         """The cells that share one combination of static settings, and so one program."""
         return range(program * len(self.traced), (program + 1) * len(self.traced))
 
-    def identity(self) -> list[object]:
+    def digests(self, cell: int) -> dict[str, str]:
+        """What stands for the value of each traced setting in this cell."""
+        return self._digests[cell % len(self.traced)]
+
+    def identity(self) -> list[tuple[str, list[object], str]]:
         """The settings as JSON. Traced values are in no program, so a digest stands for them."""
         return [
-            [name, labels, _digest(self._arrays[name]) if name in self._arrays else "static"]
+            (name, labels, _digest(self._arrays[name]) if name in self._arrays else "static")
             for name, labels in self.labels.items()
         ]
+
+
+def levels_of(labels: Mapping[str, object]) -> Levels:
+    """A cell's labels as text, alike for 2, 2.0 and the "2" that labels it beside None."""
+    whole = {k: int(x) for k, x in labels.items() if isinstance(x, float) and x.is_integer()}
+    return tuple((name, str(whole.get(name, labels[name]))) for name in sorted(labels))
 
 
 def _labelled(kind: str, settings: Settings | None) -> dict[str, tuple[list[object], list[object]]]:

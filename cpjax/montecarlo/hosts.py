@@ -25,20 +25,20 @@ def check_agreement(identity: str) -> None:
         )
 
 
-def exchange(chunks: list[Chunk], names: list[str]) -> list[Chunk]:
+def exchange(chunks: list[Chunk]) -> list[Chunk]:
     """Every process's chunks. All processes must call it the same number of times."""
     if jax.process_count() == 1:
         return chunks
     outbox = io.BytesIO()
     for cell, indices, outputs in chunks:
-        for array in (np.array(cell), indices, *(outputs[name] for name in names)):
+        for array in (np.array(cell), indices, np.array(list(outputs)), *outputs.values()):
             np.save(outbox, array, allow_pickle=False)
     pooled = []
     for message in _gather(outbox.getvalue()):
         inbox = io.BytesIO(message)
         while inbox.tell() < len(message):
-            cell, indices, *values = (np.load(inbox) for _ in range(2 + len(names)))
-            pooled.append(Chunk(int(cell), indices, dict(zip(names, values, strict=True))))
+            cell, indices, names = (np.load(inbox) for _ in range(3))
+            pooled.append(Chunk(int(cell), indices, {str(name): np.load(inbox) for name in names}))
     return pooled
 
 

@@ -1,22 +1,23 @@
 """One compiled program: a chunk of replications on every device."""
 
+import copy
 import dataclasses
 import functools
-import hashlib
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from cpjax.core.unpooled import unpool
+from cpjax.montecarlo.fingerprints import fingerprints
 from cpjax.runtime.compilation import compiler_options
+from cpjax.runtime.memory import BatchSize, check_memory, largest_batch
 
 Replicate = Callable[..., Mapping[str, ArrayLike]]
 Outputs = dict[str, np.ndarray]
@@ -26,9 +27,6 @@ _Arrays = dict[str, Array]
 _One = Callable[[Array, Array, _Arrays], _Arrays]
 
 _LARGEST_LOOP = 256
-# Sixteen times the batch takes under twice the steps, so an accelerator gets a large one. On a CPU
-# the time per fit doubles once a batch outgrows the cache.
-_LARGEST_BATCH, _LARGEST_CPU_BATCH = 1024, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,37 +42,58 @@ class Plan:
     memory: int
     chunk_size: int | None
 
+    @property
+    def dtype(self) -> str:
+        """JAX's default float type inside a replication."""
+        return "float64" if self.x64 else "float32"
+
 
 class Program:
     """`replicate` at one combination of static settings.
 
     Attributes:
         outputs: The shape and dtype of each output of one replication.
-        size: The most replications that one device runs in one call.
+        dtypes: The dtype of each traced setting.
         concurrency: How many calls at once fit in the memory budget.
-        fingerprint: A digest of the lowered program, once it has been lowered.
     """
 
     def __init__(
         self, replicate: Replicate, static: dict[str, object], traced: Traced, plan: Plan
     ) -> None:
-        self.plan, self.static, self._traced = plan, static, traced
-        self.outputs: Layout = {}
+        self.plan, self.static, self._traced, self._replicate = plan, static, traced, replicate
+        self.dtypes = {name: value.dtype.name for name, value in traced.items()}
         self.concurrency = plan.workers
-        self.fingerprint: str | None = None
         self._compiled: jax.stages.Compiled | None = None
+        self._fingerprints: dict[str, dict[str, str]] = {}
+        # Traced in the caller's thread, where mistakes surface at once.
+        self._source, self.outputs = self._trace(traced)
+        self._jaxpr, self._names = unpool(self._source), sorted(self.outputs)
+        self._batch = self._first_batch()
 
-        # A new closure, so that a global which `replicate` reads is never served from a cache.
-        def one(seed: Array, index: Array, settings: dict[str, Array]) -> dict[str, Array]:
-            key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-            found = _arrays(replicate(key, **static, **settings))
-            self.outputs = {name: (x.shape, np.dtype(x.dtype)) for name, x in found.items()}
-            return found
+    @property
+    def size(self) -> int:
+        """The most replications that one device runs in one call."""
+        return self._batch.size
 
-        # Traced here and only here, in the caller's thread, where mistakes surface at once.
-        with jax.enable_x64(plan.x64):
-            self._jaxpr = unpool(jax.make_jaxpr(one)(np.uint32(0), np.uint32(0), traced))
-        self.size = self._first_size()
+    def only(self, names: Collection[str]) -> "Program":
+        """The program for some of the outputs. The compiler drops what only the others need."""
+        part = copy.copy(self)
+        part.outputs = {name: x for name, x in self.outputs.items() if name in names}
+        return self if part.outputs == self.outputs else part
+
+    def fingerprints(self, dtypes: Mapping[str, str] | None = None) -> dict[str, str]:
+        """A digest of how each output is computed, or would be if the settings had these dtypes."""
+        wanted = {name: (dtypes or {}).get(name, own) for name, own in self.dtypes.items()}
+        if (known := repr(wanted)) not in self._fingerprints:
+            source = self._source
+            if wanted != self.dtypes:
+                source, _ = self._trace({k: x.astype(wanted[k]) for k, x in self._traced.items()})
+            self._fingerprints[known] = self._digests(source, "index")
+        return self._fingerprints[known]
+
+    def uses_key(self) -> bool:
+        """Whether any output depends on the replication's key."""
+        return self.fingerprints() != self._digests(self._source, "another index")
 
     def lower(self, platform: str | None = None) -> jax.stages.Lowered:
         """The chunk's program, for the devices' platform or for another one."""
@@ -89,33 +108,19 @@ class Program:
         )
         with jax.enable_x64(self.plan.x64):
             traced = jax.jit(sharded).trace(*self._arguments(np.zeros(1), self._traced))
-            lowered = traced.lower(lowering_platforms=(platform,) if platform else None)
-        self.fingerprint = (
-            self.fingerprint or hashlib.sha256(lowered.as_text().encode()).hexdigest()
-        )
-        return lowered
+            return traced.lower(lowering_platforms=(platform,) if platform else None)
 
     def compile(self) -> None:
-        """Compile, and shrink the chunk until XLA's own account of its memory fits the budget."""
-        budget = self.plan.memory
-        while self._compiled is None:
-            compiled = self.lower().compile(compiler_options())
-            usage = compiled.memory_analysis()
-            needed = max(1, usage.temp_size_in_bytes + usage.output_size_in_bytes if usage else 0)
-            if needed > budget and self.size > 1:
-                self.size = max(1, int(0.9 * self.size * budget / needed))
-                if not self.plan.vectorize:
-                    self.size = 1  # A loop's working memory does not shrink with its length.
-                continue
-            if needed > budget:
-                warnings.warn(
-                    f"One replication needs {needed:,} bytes, and memory is {budget:,}. They will "
-                    "run one at a time, over the budget: raise memory, or shrink the problem.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-            self.concurrency = min(self.plan.workers, max(1, budget // needed))
-            self._compiled = compiled
+        """Compile, and shrink the chunk until the compiler takes it and it fits the budget."""
+
+        def attempt(_: int) -> jax.stages.Compiled:
+            check_memory(compiled := self.lower().compile(compiler_options()))
+            return compiled
+
+        if self._compiled is None:
+            self._compiled = self._batch.attempt(attempt)
+            fitting = self.plan.memory // max(1, self._batch.needed)
+            self.concurrency = min(self.plan.workers, max(1, fitting))
 
     def release(self) -> None:
         """Free the executable. A long study would otherwise hold hundreds."""
@@ -129,9 +134,32 @@ class Program:
         slots = self._slots(len(indices))
         return {name: found[name][slots] for name in self.outputs}
 
+    def _trace(self, traced: Traced) -> tuple[ClosedJaxpr, Layout]:
+        layout: Layout = {}
+
+        # A new closure, so that a global which `replicate` reads is never served from a cache.
+        def one(seed: Array, index: Array, settings: dict[str, Array]) -> dict[str, Array]:
+            key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+            found = _arrays(self._replicate(key, **self.static, **settings))
+            layout.update({name: (x.shape, np.dtype(x.dtype)) for name, x in found.items()})
+            return found
+
+        with jax.enable_x64(self.plan.x64):
+            source = jax.make_jaxpr(one)(np.uint32(0), np.uint32(0), traced)
+        if any(isinstance(x, Array) and any(jax.typeof(x).sharding.spec) for x in source.consts):
+            raise ValueError(
+                "replicate reads an array that is sharded over a mesh, but each replication runs "
+                "on one device: give it the whole array, from jax.device_get."
+            )
+        return source, layout
+
+    def _digests(self, source: ClosedJaxpr, index: str) -> dict[str, str]:
+        inputs = ["seed", index, *(f"setting {name}" for name in sorted(self._traced))]
+        return dict(zip(self._names, fingerprints(source, inputs), strict=True))
+
     def _one(self, *arguments: Array | _Arrays) -> dict[str, Array]:
         found = jaxpr_as_fun(self._jaxpr)(*jax.tree.leaves(arguments))
-        return dict(zip(sorted(self.outputs), found, strict=True))
+        return {name: x for name, x in zip(self._names, found, strict=True) if name in self.outputs}
 
     def _slots(self, count: int) -> np.ndarray:
         """Deal replications to the devices in turn."""
@@ -145,15 +173,14 @@ class Program:
         counts = np.bincount(slots // self.size, minlength=devices).astype(np.int32)
         return np.uint32(self.plan.seed), padded, counts, traced
 
-    def _first_size(self) -> int:
-        plan = self.plan
+    def _first_batch(self) -> BatchSize:
+        plan, most = self.plan, self.plan.chunk_size or _LARGEST_LOOP
+        if plan.vectorize:
+            ways = len(plan.devices) * jax.process_count() * plan.workers
+            share = math.ceil(plan.replications / ways)
+            most = min(plan.chunk_size or largest_batch(share, plan.devices[0]), share)
         each = sum(math.prod(shape) * dtype.itemsize for shape, dtype in self.outputs.values())
-        room = max(1, plan.memory // (4 * plan.workers * max(1, each)))
-        if not plan.vectorize:
-            return min(plan.chunk_size or _LARGEST_LOOP, room)
-        share = math.ceil(plan.replications / (len(plan.devices) * jax.process_count()))
-        largest = _LARGEST_CPU_BATCH if plan.devices[0].platform == "cpu" else _LARGEST_BATCH
-        return min(plan.chunk_size or largest, room, math.ceil(share / plan.workers))
+        return BatchSize(most, "replication", plan.memory, 4 * plan.workers * each)
 
 
 def _side_by_side(one: _One, seed: Array, indices: Array, _: Array, settings: _Arrays) -> _Arrays:

@@ -6,21 +6,24 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from cpjax.checks import warn
 from cpjax.montecarlo.grid import Grid
-from cpjax.montecarlo.program import Layout
+from cpjax.montecarlo.program import Layout, Program
 from cpjax.montecarlo.scheduler import Chunk
 from cpjax.montecarlo.summary import failures, unconverged
 
 Dims = Mapping[str, str | Sequence[str]]
+Coords = Mapping[str, ArrayLike]
 
 
 class Store:
-    """Each output as `(cells, replications, ...)`, and a mask of what has been computed."""
+    """Each output as `(cells, replications, ...)`, with a mask of what has been computed."""
 
     def __init__(self, outputs: Layout, cells: int, replications: int) -> None:
-        self.done = np.zeros((cells, replications), bool)
+        self._cells = cells
+        self.done = {name: np.zeros((cells, replications), bool) for name in outputs}
         self.values = {
             name: np.zeros((cells, replications, *shape), dtype)
             for name, (shape, dtype) in outputs.items()
@@ -28,12 +31,26 @@ class Store:
 
     def add(self, chunks: Iterable[Chunk]) -> None:
         for cell, indices, outputs in chunks:
-            for name, values in self.values.items():
-                values[cell, indices] = outputs[name]
-            self.done[cell, indices] = True
+            for name, values in outputs.items():
+                self.values[name][cell, indices] = values
+                self.done[name][cell, indices] = True
+
+    def complete(self, replications: int) -> np.ndarray:
+        """Which of the first `replications` of each cell have every output."""
+        return np.all([done[:, :replications] for done in self.done.values()], axis=0)
+
+    def next_gap(self, replications: int) -> tuple[list[str], np.ndarray]:
+        """The outputs that the first incomplete replication lacks, and all that lack the same."""
+        first = np.unravel_index(
+            np.argmin(self.complete(replications)), (self._cells, replications)
+        )
+        alike = [done[:, :replications] == done[first] for done in self.done.values()]
+        return [name for name, done in self.done.items() if not done[first]], np.all(alike, axis=0)
 
 
-def name_axes(outputs: Layout, grid: Grid, dims: Dims | None) -> dict[str, list[str]]:
+def name_axes(
+    outputs: Layout, grid: Grid, dims: Dims | None, coords: Coords | None
+) -> dict[str, list[str]]:
     """A name for each axis of each output. Mistakes surface here, before anything has run."""
     if unknown := set(dims or {}) - set(outputs):
         raise ValueError(f"dims names {sorted(unknown)}, but replicate returns {list(outputs)}.")
@@ -56,6 +73,11 @@ def name_axes(outputs: Layout, grid: Grid, dims: Dims | None) -> dict[str, list[
                 f"dims['{name}'] is {given!r}, and that output has shape {shape}: give each axis "
                 "a name that no setting, no output and no axis of another length has."
             )
+    for axis, labels in (coords or {}).items():
+        if axis not in sizes:
+            raise ValueError(f"coords names '{axis}', but the outputs' axes are {list(sizes)}.")
+        if np.shape(labels) != (sizes[axis],) or len(np.unique(labels)) < sizes[axis]:
+            raise ValueError(f"coords['{axis}'] is {labels!r}: pass {sizes[axis]} distinct labels.")
     return axes
 
 
@@ -80,3 +102,21 @@ def to_dataset(store: Store, grid: Grid, replications: int, axes: Dims) -> xr.Da
             "`runs.failed` marks the failures, and `summarize(runs)` counts both by output.",
         )
     return runs
+
+
+def warn_if_identical(runs: xr.Dataset, programs: list[Program]) -> None:
+    """Warn of a study whose replications ignore their keys."""
+    count = runs.sizes["replication"]
+    first = runs.isel(replication=0, drop=True)
+    same = ((x == first[name]) | (x.isnull() & first[name].isnull()) for name, x in runs.items())
+    if count == 1 or not all(flags.all() for flags in same):
+        return
+    # A test may reject every time, but a fraction that never varies is no chance.
+    fractions = any(x.dtype.kind == "f" and (abs(x - x.round()) > 0).any() for x in first.values())
+    if fractions or not any(program.uses_key() for program in programs):
+        warn(
+            RuntimeWarning,
+            f"All {count} replications are identical: the key of replicate has no effect on its "
+            "outputs. It is traced once, so NumPy's generator or a fixed key draws only once: "
+            "draw everything from the key that it is given, with jax.random or cpjax.simulate.",
+        )

@@ -1,5 +1,6 @@
 import functools
 import threading
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,8 @@ def test_a_draw_depends_only_on_the_seed_and_its_index(seed, count, chunk_size, 
 
 
 def test_results_are_labelled_and_float64_unless_asked():
-    runs = monte_carlo(draw, 5, dims={"first": "entry"})
+    runs = monte_carlo(draw, 5, dims={"first": "entry"}, coords={"entry": ["a", "b"]})
+    assert list(summarize(runs).index) == ["mean", "first[a]", "first[b]"]
     assert list(runs) == ["mean", "first"]
     assert runs["first"].dims == ("replication", "entry")
     assert runs["mean"].dtype == np.float64
@@ -119,6 +121,29 @@ def test_chunks_shrink_to_the_memory_budget(monkeypatch):
         xr.testing.assert_equal(monte_carlo(sort, 60, memory=1000), small)
 
 
+def test_chunks_shrink_when_the_compiler_refuses_them(monkeypatch):
+    compile_, room = jax.stages.Lowered.compile, [8]
+
+    def like_a_tpu(lowered, *options):
+        if any(x.size > room[0] for x in jax.tree.leaves(lowered.in_avals)):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: no room in hbm")
+        return compile_(lowered, *options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", like_a_tpu)
+    runs = monte_carlo(draw, 20, vectorize=True, workers=1)
+    np.testing.assert_allclose(runs["mean"], by_hand(0, 20), rtol=1e-12)
+    room[0] = 0
+    with pytest.raises(MemoryError, match="One replication alone"):
+        monte_carlo(draw, 2, vectorize=True)
+
+
+def test_an_unused_key_is_told_from_a_test_that_always_rejects():
+    with pytest.warns(RuntimeWarning, match="All 5 replications are identical"):
+        monte_carlo(lambda key: {"count": np.random.default_rng(0).poisson(9)}, 5)
+    with warnings.catch_warnings(action="error"):
+        monte_carlo(lambda key: {"reject": 1.0 * (jax.random.normal(key) < 9)}, 5)
+
+
 def test_workers_run_chunks_at_the_same_time():
     both_inside = threading.Barrier(2, timeout=20)
 
@@ -145,6 +170,7 @@ def test_workers_run_chunks_at_the_same_time():
         ({"static": {"n": [3]}, "traced": {"n": [3]}}, "both static and traced"),
         ({"dims": {"first": ["a", "b"]}}, "give each axis"),
         ({"dims": {"last": ["a"]}}, "dims names"),
+        ({"dims": {"first": "a"}, "coords": {"a": [1]}}, "2 distinct labels"),
         ({"replicate": jax.random.normal}, "return a dict"),
         ({"replicate": lambda key: {"pair": (1, 2)}}, "tuple for 'pair'"),
         ({"replicate": lambda key: {"key": key}}, "numeric dtype"),

@@ -42,7 +42,8 @@ arrived = time.time()
 here["newton_study"](6, checkpoint=f"{folder}/study.npz")
 runs = here["newton_study"](23, checkpoint=f"{folder}/study.npz", save_every=0)
 count = len(computed)
-batched = here["newton_study"](23, vectorize=True, chunk_size=4)
+with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("devices",))):
+    batched = here["newton_study"](23, vectorize=True, chunk_size=4)
 times = [arrived, *entered]
 np.savez(f"{folder}/{process}.npz", count=count, times=times, batched=batched["root"], **runs)
 """

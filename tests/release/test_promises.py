@@ -43,7 +43,8 @@ def test_a_pegged_series_is_corrected_and_the_others_stay():
 def test_a_checkpoint_of_core_fits_resumes(release, tmp_path):
     path, errors = shutil.copy(HERE / release / "checkpoint.npz", tmp_path), said(release, "errors")
     stored = len(errors)
-    runs = cpjax.monte_carlo(WRITER["replicate"], stored + 2, checkpoint=path, progress=False)
+    with pytest.warns(RuntimeWarning, match=f"written by cpjax {release}"):
+        runs = cpjax.monte_carlo(WRITER["replicate"], stored + 2, checkpoint=path, progress=False)
     assert_array_equal(runs["error"][:stored], errors)
     assert np.all(runs["error"][stored:] > 0)
 

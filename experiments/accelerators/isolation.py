@@ -9,6 +9,7 @@ import platform
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 from collections.abc import Sequence
 from pathlib import Path
@@ -51,18 +52,20 @@ def without_network() -> list[str]:
 
 
 def build(folder: Path) -> None:
-    """Install the compilers in `folder`, unless it has them for the present `pyproject.toml`."""
-    project, stamp = (ROOT / "pyproject.toml").read_text(), folder / "installed.toml"
-    if stamp.exists() and stamp.read_text() == project:
+    """Install the library's dependencies and both compilers in `folder`, unless it has them."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras, stamp = project["optional-dependencies"], folder / "requirements.txt"
+    wanted = [*project["dependencies"], *extras["cuda"], *extras["tpu"]]
+    if stamp.exists() and stamp.read_text().splitlines() == wanted:
         return
     print(f"Installing the compilers in {folder}. They take several GB.", flush=True)
     venv.create(folder, clear=True, symlinks=True)
     # This interpreter's pip fills it, so that its own Python never runs with a network.
     packages = sysconfig.get_path("purelib", "venv", {"base": str(folder)})
-    install = ["install", "--quiet", "--no-compile", "--target", packages, f"{ROOT}[cuda,tpu]"]
+    install = ["install", "--quiet", "--no-compile", "--target", packages, *wanted]
     if subprocess.run([sys.executable, "-m", "pip", *install]).returncode:
         raise UnavailableError("pip could not install them")
-    stamp.write_text(project)
+    stamp.write_text("\n".join(wanted))
 
 
 def run(folder: Path, arguments: Sequence[str]) -> subprocess.CompletedProcess[str]:

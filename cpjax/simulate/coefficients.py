@@ -92,7 +92,8 @@ def tar_coefficient(
     _, coef, found = jax.lax.while_loop(
         lambda state: (state[2] == 0) & (state[0] < _MAX_REDRAWS), redraw, (0, blank, jnp.zeros(()))
     )
-    scale = radius / found if lags == 1 else _scale_for_radius(coef, radius)
+    target = jnp.asarray(radius, float)
+    scale = target / found if lags == 1 else _scale_for_radius(coef, target)
     return CP(coef.weights * scale, coef.factors)
 
 
@@ -161,7 +162,7 @@ def tar_terms(
         )
 
     # Multiplying the operator of each lag l by c^l multiplies every root by c.
-    ratio = radius / operator_radius(scaled(jnp.ones(len(lags))), lags)
+    ratio = jnp.asarray(radius, float) / operator_radius(scaled(jnp.ones(len(lags))), lags)
     found = scaled(ratio ** jnp.asarray(lags, float))
     drift = Regressors(_uniform(regressor_key, (regressors, *shape)))
     return found._replace(regressors=drift if regressors else None)
@@ -204,7 +205,7 @@ def _uniform(key: Array, shape: tuple[int, ...]) -> Array:
     return (2 * draw(jax.random.uniform, key, shape) - (1 - 2.0**-23)).astype(float)
 
 
-def _scale_for_radius(coef: CP, radius: float) -> Array:
+def _scale_for_radius(coef: CP, radius: Array) -> Array:
     """Bisect on the log of the scale: with several lags the radius is not linear in it."""
     radius = refuse_derivative(radius, "With several lags there is no derivative in radius.")
 

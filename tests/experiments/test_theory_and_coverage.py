@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from experiments import benchmark_theory, coverage, ridge_path, sharp_prediction
+from experiments.timing.benchmarking import peak_bytes
 
 
 def test_the_measured_error_is_near_the_sharp_prediction(tmp_path):
@@ -27,8 +28,11 @@ def test_the_benchmark_compares_equal_spectra(tmp_path):
 
 
 def test_coverage_writes_its_tables(tmp_path):
+    before = peak_bytes() / 1e9
     coverage.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "coverage.csv", index_col="quantity")
     assert table.loc["forecast, step 1", "share"] > 0.75
     assert pd.read_csv(tmp_path / "whiteness.csv")["design"].tolist() == ["correct", "omitted lag"]
-    assert pd.read_csv(tmp_path / "inference_memory.csv")["peak_gb"].is_monotonic_increasing
+    peaks = pd.read_csv(tmp_path / "inference_memory.csv", index_col="after")["peak_gb"]
+    assert {"standard errors", "bootstrap bands", "whiteness test"} <= set(peaks.index)
+    assert peaks.between(0.99 * before, 1.01 * peak_bytes() / 1e9).all()

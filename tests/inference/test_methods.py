@@ -1,5 +1,8 @@
 """The methods and the summary of a fit."""
 
+import inspect
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -11,7 +14,7 @@ from cpjax.inference import errors
 @pytest.mark.parametrize(
     ("name", "arguments", "options"),
     [
-        ("standard_errors", (), {"robust": False}),
+        ("standard_errors", (), {"robust": True}),
         ("confidence_intervals", (), {"level": 0.8}),
         ("interaction_interval", (0, 2, 1), {"level": 0.8}),
         ("noise_covariance", ("modewise",), {}),
@@ -25,6 +28,21 @@ from cpjax.inference import errors
 def test_methods_are_the_functions(tar, name, arguments, options):
     method, function = getattr(tar, name), getattr(inference, name)
     assert repr(method(*arguments, **options)) == repr(function(tar, *arguments, **options))
+
+
+METHODS = [name for name in inference.__all__ if inspect.isfunction(getattr(cpjax.TARFit, name, 0))]
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_method_passes_on_every_argument_and_has_the_same_defaults(name):
+    method, function = getattr(cpjax.TARFit, name), inspect.signature(getattr(inference, name))
+    _, *parameters = inspect.signature(method).parameters.values()
+    given = {parameter.name: object() for parameter in parameters}
+    with mock.patch.object(inference, name) as spy:
+        method(mock.Mock(), **given)
+    _, *passed = function.bind(*spy.call_args.args, **spy.call_args.kwargs).arguments.items()
+    assert dict(passed) == given
+    assert [p.default for p in parameters] == [function.parameters[p].default for p in given]
 
 
 def test_summary_shows_errors_and_what_they_assume(regression, regression_data):

@@ -42,3 +42,15 @@ def few_programs():
     if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.hookimpl(tryfirst=True)  # Before the marks select tests and deal them to the workers.
+def pytest_collection_modifyitems(items):
+    """One worker takes a whole file, whose tests share programs, unless its cases share none."""
+    for item in items:
+        folder, file = item.path.parent.name, item.path.stem
+        if folder == "experiments":
+            item.add_marker(pytest.mark.slow)
+        spread = file in ("test_contract", "test_notebooks") and hasattr(item, "callspec")
+        case = next(iter(item.callspec.indices.values())) if spread else 0
+        item.add_marker(pytest.mark.xdist_group(f"{folder}.{file}.{case}"))

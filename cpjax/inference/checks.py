@@ -1,5 +1,6 @@
 """What a fit must be for inference to mean anything."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from statistics import NormalDist
 
@@ -26,6 +27,18 @@ def tail(level: float) -> float:
     if not 0 < non_negative(level, "level") < 1:
         raise ValueError(f"level is {level}: pass a probability between 0 and 1, such as 0.95.")
     return (1 - float(level)) / 2
+
+
+def quantile_levels(levels: Sequence[float]) -> tuple[float, ...]:
+    """The probabilities of some quantiles, in the order given."""
+    found = np.atleast_1d(levels)
+    is_valid = found.ndim == 1 and found.dtype.kind == "f" and np.all((found > 0) & (found < 1))
+    if not (is_valid and 0 < len(found) == len(set(found))):
+        raise ValueError(
+            f"levels is {levels!r}: pass distinct probabilities between 0 and 1, such as "
+            "[0.1, 0.5, 0.9]."
+        )
+    return tuple(found.tolist())
 
 
 def critical_value(level: float) -> float:

@@ -1,8 +1,9 @@
 """Choosing a model, and measuring its forecasts."""
 
 from cpjax.selection.automatic import auto_fit, auto_tar
+from cpjax.selection.evaluation import Evaluation
 from cpjax.selection.results import Selection
-from cpjax.selection.rolling import Evaluation, evaluate, evaluate_tar
+from cpjax.selection.rolling import evaluate, evaluate_tar
 from cpjax.selection.selecting import select, select_tar
 
 __all__ = [

@@ -2,67 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import pandas as pd
-from tqdm import tqdm
 
 from cpjax.checks import integer
+from cpjax.inference.checks import quantile_levels
 from cpjax.labelled.inputs import read_like
-from cpjax.labelled.labels import Axis, Labels
-from cpjax.labelled.times import check_order
+from cpjax.labelled.times import check_order, same_times
 from cpjax.models.forms import Data, LikeY
-from cpjax.models.sample import Sample, Series
+from cpjax.models.sample import Sample
+from cpjax.models.series import Series, span
+from cpjax.runtime.progress import ProgressBar
+from cpjax.selection.calls import ask, check_cutoff, exog_at, fit_rows, read_prediction, rows_of
+from cpjax.selection.evaluation import Evaluation
 
-Groups: TypeAlias = Any
-"""Each label's group: a dict or a Series by label, or a sequence in the mode's order."""
-
-
-class Evaluation:
-    """Out-of-sample predictions and their errors, as `evaluate` and `evaluate_tar` return them.
-
-    Attributes:
-        predictions: One row per test period, in the form of `Y`.
-        errors: `Y` less the predictions.
-        error: The mean over test periods of the Euclidean norm of the error.
-    """
-
-    def __init__(self, actual: np.ndarray, predicted: np.ndarray, labels: Labels) -> None:
-        self._labels, self._squares = labels, (actual - predicted) ** 2
-        self.predictions: LikeY = labels.wrap(predicted)
-        self.errors: LikeY = labels.wrap(actual - predicted)
-        self.error: float = _mean_norm(self._squares)
-
-    def by_group(self, groups: str | Groups, *, mode: str | int | None = None) -> pd.Series:
-        """`error` over each group's series alone.
-
-        Args:
-            groups: The name of a mode of `Y`, whose labels are then the groups; or the name of a
-                coordinate along a mode; or each label's group, as a dict or a Series by label, or
-                as a sequence in the mode's order.
-            mode: The mode that a dict, Series or sequence groups, by name or by position from 0.
-                It is needed only if `Y` has several.
-
-        Returns:
-            The errors by group, in order of first appearance.
-        """
-        modes = self._labels.modes
-        if isinstance(groups, str):
-            position, members = _named_groups(modes, groups)
-        else:
-            position = _position(modes, mode)
-            members = _given_groups(modes[position], groups)
-        codes, names = pd.factorize(pd.Index(members, tupleize_cols=False), use_na_sentinel=False)
-        errors = [
-            _mean_norm(self._squares.compress(codes == code, axis=1 + position))
-            for code in range(len(names))
-        ]
-        return pd.Series(errors, names.rename(groups if isinstance(groups, str) else "group"))
-
-    def __repr__(self) -> str:
-        return f"Evaluation(test_rows={len(self._squares)}, error={self.error:.6g})"
+Predict = Callable[[object, slice, int], list[LikeY]]
+"""From a model, its training rows and the first row to predict: the mean, then each quantile."""
 
 
 def evaluate(
@@ -74,6 +30,10 @@ def evaluate(
     window: int | None = None,
     progress: bool = True,
     missing: str = "raise",
+    exog: Data | None = None,
+    refit: bool | int = True,
+    levels: Sequence[float] | None = None,
+    known: Data | None = None,
 ) -> Evaluation:
     """Predict each of the last rows of `Y` from a model fitted to the rows before it.
 
@@ -86,18 +46,37 @@ def evaluate(
         window: The most rows in a training set. By default it holds all earlier rows.
         progress: Whether to show a progress bar.
         missing: With `"model"` the data may have gaps, and an error that is NaN does not count.
+        exog: Exogenous series at the rows of `Y`. The fitter and `predict` get theirs as `exog`.
+        refit: `True` fits before every row, `False` only before the first, and a number `k`
+            before every `k`th.
+        levels: The quantiles to predict and score, by the model's `nowcast`.
+        known: `X` as it was known when each row was predicted, with NaN where it was not yet
+            released: for example `X.where(X.month <= 1)`. Training rows still come from `X`.
 
     Returns:
         The predictions and their errors.
+
+    Raises:
+        ValueError: If a prediction bears another date than the row that it is scored on.
     """
-    sample = Sample.regression(X, Y, missing=missing)
+    sample = Sample.regression(X, Y, missing=missing, exog=exog)
     check_order(sample.time, "Y")
+    chosen = () if levels is None else quantile_levels(levels)
+    released = sample.x if known is None else _read_known(known, sample.x)
 
-    def predict(training: slice, row: int) -> LikeY:
-        model = fitter(_rows(sample.x, training), _rows(sample.y, training))
-        return _method(model, "predict")(_rows(sample.x, slice(row, row + 1)))
+    def predict(model: object, _: slice, row: int) -> list[LikeY]:
+        new, beside = (
+            rows_of(released, slice(row, row + 1)),
+            exog_at(sample.exog, slice(row, row + 1)),
+        )
+        if not chosen and (known is None or not hasattr(model, "nowcast")):
+            return [ask(model, "predict", new, **beside)]
+        nowcast = ask(model, "nowcast", new, **beside)
+        return [nowcast.mean, *(nowcast.quantiles(chosen) if chosen else ())]
 
-    return _roll(predict, sample.y, test_rows, window, 1, progress)
+    return _roll(
+        fitter, predict, sample, _targets(sample, test_rows, 1), window, refit, chosen, progress
+    )
 
 
 def evaluate_tar(
@@ -109,112 +88,110 @@ def evaluate_tar(
     window: int | None = None,
     progress: bool = True,
     missing: str = "raise",
+    exog: Data | None = None,
+    refit: bool | int = True,
+    levels: Sequence[float] | None = None,
 ) -> Evaluation:
     """Forecast each of the last rows of `Y` from a model whose data end `steps` rows before it.
+
+    The earlier steps of each forecast are scored too, so every horizon has the same cutoffs.
 
     Args:
         fitter: A function of the training `Y` that returns a model with `forecast`, such as
             `lambda Y: cpjax.fit_tar(Y, rank=3)`.
         Y: The series, in time order. The fitter gets its rows in the same form.
-        test_rows: How many of the last rows to forecast.
+        test_rows: How many of the last rows to forecast, and so the number of cutoffs.
         steps: The horizon.
         window: The most rows in a training set. By default it holds all earlier rows.
         progress: Whether to show a progress bar.
         missing: With `"model"` the data may have gaps, and an error that is NaN does not count.
+        exog: Exogenous series at the rows of `Y`. The fitter and `forecast` get theirs as `exog`,
+            so their future is taken as known.
+        refit: `True` fits at every cutoff, `False` only at the first, and a number `k` at every
+            `k`th. In between, the model keeps its coefficients and gets the rows as `history`.
+        levels: The quantiles to forecast and score, by the model's `forecast_quantiles`.
 
     Returns:
         The forecasts and their errors.
+
+    Raises:
+        ValueError: If a forecast bears another date than the row that it is scored on.
     """
-    series, steps = Sample.autoregression(Y, lags=1, missing=missing).y, integer(steps, "steps")
+    sample = Sample.autoregression(Y, lags=1, missing=missing, exog=exog)
+    steps, chosen = integer(steps, "steps"), () if levels is None else quantile_levels(levels)
 
-    def forecast(training: slice, _: int) -> LikeY:
-        return _method(fitter(_rows(series, training)), "forecast")(steps)
+    def forecast(model: object, training: slice, row: int) -> list[LikeY]:
+        if row == training.stop:
+            check_cutoff(model, sample.y.labels.time, row)
+            given = exog_at(sample.exog, slice(row, row + steps))
+        else:
+            given = exog_at(sample.exog, slice(training.start, row + steps))
+            given["history"] = rows_of(sample.y, slice(training.start, row))
+        mean = ask(model, "forecast", steps, **given)
+        return [mean, *(ask(model, "forecast_quantiles", steps, chosen, **given) if chosen else ())]
 
-    return _roll(forecast, series, test_rows, window, steps, progress)
+    return _roll(
+        fitter,
+        forecast,
+        sample,
+        _targets(sample, test_rows, steps),
+        window,
+        refit,
+        chosen,
+        progress,
+    )
 
 
-def _roll(
-    predict: Callable[[slice, int], LikeY],
-    y: Series,
-    test_rows: int,
-    window: int | None,
-    steps: int,
-    progress: bool,
-) -> Evaluation:
-    total = len(y.values)
-    first = total - integer(test_rows, "test_rows")
-    if first - steps < 1:
+def _targets(sample: Sample, test_rows: int, steps: int) -> list[slice]:
+    """The rows that are predicted from each cutoff."""
+    total = len(sample.y.values)
+    first = total - integer(test_rows, "test_rows") - steps + 1
+    if first < 2:
         raise ValueError(
             f"test_rows is {test_rows}, which leaves fewer than 2 of Y's {total} rows to train "
             "on: pass fewer."
         )
-    window = total if window is None else integer(window, "window", 2)
-    predicted = []
-    for row in tqdm(range(first, total), "Evaluating", unit="fit", disable=not progress):
-        end = row + 1 - steps
-        made = predict(slice(max(end - window, 0), end), row)
-        values, _ = read_like(
-            made, y.labels, f"The prediction for row {row}", allow_missing=y.has_gaps
-        )
-        if len(values) != steps:
-            raise ValueError(f"The fitter's model gave {len(values)} rows: it must give {steps}.")
-        predicted.append(values[-1])
-    return Evaluation(y.values[first:], np.stack(predicted), y.labels.at(y.labels.time[first:]))
+    return [slice(row, row + steps) for row in range(first, first + test_rows)]
 
 
-def _rows(series: Series, rows: slice) -> LikeY:
-    return series.labels.wrap(series.values[rows].copy(), series.labels.time[rows])
+def _roll(
+    fitter: Callable[..., object],
+    predict: Predict,
+    sample: Sample,
+    targets: Sequence[slice],
+    window: int | None,
+    refit: bool | int,
+    levels: Sequence[float],
+    progress: bool,
+) -> Evaluation:
+    y, found = sample.y, []
+    window = len(y.values) if window is None else integer(window, "window", 2)
+    if isinstance(refit, bool | np.bool_):
+        refit = 1 if refit else len(targets)
+    every = integer(refit, "refit")
+    with ProgressBar("Evaluating", len(targets), "cutoffs", show=progress) as bar:
+        for count, rows in enumerate(targets):
+            if count % every == 0:
+                training = slice(max(rows.start - window, 0), rows.start)
+                model = fit_rows(fitter, sample, training)
+            mean, *quantiles = predict(model, training, rows.start)
+            if len(quantiles) != len(levels):
+                raise ValueError(
+                    f"The fitter's model gave {len(quantiles)} quantiles: it must give one for "
+                    f"each of the {len(levels)} levels, along its first axis."
+                )
+            values = [read_prediction(mean, y, rows, "prediction")]
+            found.append(values + [read_prediction(q, y, rows, "quantile") for q in quantiles])
+            bar.advance()
+    means, *limits = np.swapaxes(found, 0, 1)
+    return Evaluation(y.values, means, y.labels, dict(zip(levels, limits, strict=True)))
 
 
-def _method(model: object, name: str) -> Callable[..., LikeY]:
-    if not hasattr(model, name):
+def _read_known(known: Data, x: Series) -> Series:
+    values, labels = read_like(known, x.labels, "known", allow_missing=True)
+    if not same_times(labels.time, x.labels.time):
         raise ValueError(
-            f"fitter returned a {type(model).__name__}, which has no {name}: return a fitted "
-            "model, such as a selection's fit."
+            f"known has other rows ({span(labels.time)}) than X ({span(x.labels.time)}): pass X "
+            "itself, with NaN in the cells that were not yet released."
         )
-    return getattr(model, name)
-
-
-def _mean_norm(squares: np.ndarray) -> float:
-    rows = squares.reshape(len(squares), -1)
-    norms = np.sqrt(np.nansum(rows[~np.isnan(rows).all(axis=1)], axis=1))
-    return float(norms.mean()) if len(norms) else np.nan
-
-
-def _labels_of(mode: Axis) -> pd.Index:
-    return pd.RangeIndex(mode.size) if mode.index is None else mode.index
-
-
-def _named_groups(modes: tuple[Axis, ...], name: str) -> tuple[int, Sequence[Hashable]]:
-    choices = {
-        key: (position, members)
-        for position, mode in enumerate(modes)
-        for key, members in [(mode.name, _labels_of(mode)), *mode.extras.items()]
-        if key is not None
-    }
-    if name not in choices:
-        raise ValueError(f"groups is {name!r}: pass one of {list(choices)}, or each label's group.")
-    return choices[name]
-
-
-def _position(modes: tuple[Axis, ...], mode: str | int | None) -> int:
-    names = [axis.name for axis in modes]
-    if mode is None and len(modes) == 1:
-        return 0
-    if isinstance(mode, str) and mode in names:
-        return names.index(mode)
-    if isinstance(mode, int) and 0 <= mode < len(modes):
-        return mode
-    raise ValueError(f"mode is {mode!r}, and Y has the modes {names}: pass one, or its position.")
-
-
-def _given_groups(mode: Axis, groups: Groups) -> Sequence[Hashable]:
-    if hasattr(groups, "to_series"):
-        groups = list(groups) if isinstance(groups, pd.Index) else groups.to_series()
-    if isinstance(groups, Mapping | pd.Series):
-        if missing := [label for label in _labels_of(mode) if label not in groups]:
-            raise ValueError(f"groups lacks the labels {missing[:5]}: give every label a group.")
-        return [groups[label] for label in _labels_of(mode)]
-    if np.shape(groups) != (mode.size,):
-        raise ValueError(f"groups has shape {np.shape(groups)}: pass {mode.size}, one per label.")
-    return list(groups)
+    return Series(values, x.labels)

@@ -22,7 +22,7 @@ def mean_model(X, Y):
 
 
 def random_walk(Y):
-    return SimpleNamespace(forecast=lambda steps: Y[[-1] * steps][:, ::-1])
+    return SimpleNamespace(forecast=lambda steps: Y[[-1] * steps][:, ::-1].drop_vars("time"))
 
 
 def mean_norm(errors):

@@ -19,7 +19,7 @@ from types import ModuleType
 
 FOLDER = Path(__file__).parent
 # The library builds these for its users, so their constructors are no part of the promise.
-RESULTS = {"BaselineFit", "Bootstrap", "Fit", "Fits", "TARFit"}
+RESULTS = {"BaselineFit", "Bootstrap", "Fit", "Fits", "Nowcast", "TARFit"}
 REQUIRED = "<required>"
 # `cpjax.core.terms` is public, though `cpjax.core.__all__` does not list it.
 PACKAGES = ("cpjax", "cpjax.core.terms", "theory")

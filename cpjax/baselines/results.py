@@ -10,6 +10,7 @@ from cpjax.labelled import times
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.sample import Sample
 from cpjax.models.series import Series
+from cpjax.models.unreleased import filled
 
 
 class BaselineFit:
@@ -68,8 +69,9 @@ class BaselineFit:
                 "The rows of X do not say which period they predict, and this autoregression has "
                 "a season: use forecast(history=...), or fitted_values."
             )
-        rows, time = sample.predictors(new)
         columns = sample.columns_at(self._periods(new, sample.x, "X"), None)
+        new = new if sample.lags else filled(sample.x, new)
+        rows, time = sample.predictors(new)
         if sample.calendar:
             rows = self._adjustment.x.remove(new.values, columns).reshape(rows.shape)
         predicted = self._estimate.predict(rows)

@@ -42,7 +42,7 @@ class Baseline:
     To choose, the last 30% of the rows are cut into `folds` blocks, and each is predicted by a
     fit to all rows before it. The least mean of `|Y_t - prediction_t|_F` wins, and is refitted.
     Each fit learns its scaling and its means from its own rows. NaN marks a gap, which takes its
-    series' mean and is never scored.
+    series' mean in the fit and is never scored. A regression's `predict` fills gaps as ours does.
 
     Attributes:
         intercept: Whether to fit one.

@@ -10,6 +10,7 @@ from cpjax.fitting.results import Fit
 from cpjax.fitting.storage import write_models
 from cpjax.fitting.summary import Summary, data_facts, term_names
 from cpjax.fitting.tar import TARFit
+from cpjax.inference import Nowcast
 from cpjax.labelled.inputs import numbers
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.series import Series
@@ -48,6 +49,10 @@ class Average:
                 "forecast(history=...), or ask one of fits."
             )
         return self._mean(fit.predict(X, exog=self._for(fit, exog)) for fit in self.fits)
+
+    def nowcast(self, X: Data, *, exog: Data | None = None) -> Nowcast:
+        """`predict` with intervals and contributions, as `Fit.nowcast` gives them."""
+        return Nowcast([fit.model for fit in self.fits], self.weights, X, exog)
 
     def forecast(
         self,

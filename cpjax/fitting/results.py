@@ -123,7 +123,8 @@ class Fit:
         Args:
             X: Predictors with time first. Labelled data are aligned by mode name and label, and
                 plain arrays by position. For an autoregression, row `t` holds `Y_(t-1)`, or with
-                several lags `Y_(t-1), Y_(t-2), ...` along a last mode `lag`.
+                several lags `Y_(t-1), Y_(t-2), ...` along a last mode `lag`. A regression
+                with `missing="model"` fills gaps from the rest of their row, as `nowcast` does.
             exog: The exogenous series at the rows of `X`, if the model has any. For an
                 autoregression they are matched by position, and are those of the predicted period.
 
@@ -131,6 +132,10 @@ class Fit:
             Predictions in the form of the training `Y`, at the times of `X`.
         """
         return origin.predict(self.model, X, exog)
+
+    def nowcast(self, X: Data, *, exog: Data | None = None) -> inference.Nowcast:
+        """`predict` with intervals and contributions. NaN marks a predictor not yet released."""
+        return inference.Nowcast([self.model], np.ones(1), X, exog)
 
     def interaction(self, mode_a: str | int, mode_b: str | int, component: int = 0) -> xr.DataArray:
         """The outer product of one component's loadings on two modes, as in the paper's heatmaps.

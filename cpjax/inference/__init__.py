@@ -17,6 +17,7 @@ from cpjax.inference.forecasts import (
 from cpjax.inference.granger import Granger, granger_test
 from cpjax.inference.impulses import impulse_response, variance_decomposition
 from cpjax.inference.noise import noise_covariance
+from cpjax.inference.nowcasts import Nowcast
 from cpjax.inference.other_terms import term_errors
 from cpjax.inference.resampling import Bootstrap, bootstrap
 from cpjax.inference.whiteness import Whiteness, whiteness_test
@@ -25,6 +26,7 @@ __all__ = [
     "Bootstrap",
     "Granger",
     "Likelihood",
+    "Nowcast",
     "Parameters",
     "Whiteness",
     "bootstrap",

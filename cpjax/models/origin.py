@@ -11,6 +11,7 @@ from cpjax.checks import check_size, integer
 from cpjax.labelled import times
 from cpjax.labelled.inputs import read_like
 from cpjax.labelled.labels import Axis
+from cpjax.models import unreleased
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Model
 from cpjax.models.reading import series_name
@@ -118,7 +119,7 @@ def predict(model: Model, X: Data, exog: Data | None) -> LikeY:
             "season or a trend: use forecast(history=...), or fitted_values."
         )
     new = sample.read_predictors(X)
-    rows, time = sample.predictors(new)
+    rows, time = sample.predictors(new if sample.lags else unreleased.filled(sample.x, new))
     periods = _periods(sample, new, sample.x, "X") if sample.calendar else np.arange(time.size)
     # An autoregression's X may bear the times of the lags, which would pick the wrong exog.
     wanted = Axis(time.size) if sample.lags else time

@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
-PYTEST := $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+WORKERS ?= auto
+PYTEST := $(BIN)/python -m pytest --quiet --durations 10 \
+	--numprocesses $(WORKERS) --maxprocesses 4 --dist loadgroup
 
 # The install compiles nothing, so Python must keep what it compiles: tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
@@ -11,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 QUICK := tests/runtime tests/core/test_linalg.py tests/core/test_solver.py \
 	tests/montecarlo/test_engine.py tests/fitting/test_storage.py
 
-.PHONY: accelerators setup demo test quick lint docs
+.PHONY: accelerators setup demo test test-slow quick lint docs
 
 setup: $(VENV)/dev
 
@@ -29,7 +31,11 @@ demo: $(VENV)/library
 	$(BIN)/python -m experiments.demo
 
 test: setup
-	$(PYTEST)
+	$(PYTEST) -m "not slow" $(TESTS)
+
+# The experiments, the notebooks, the manual's examples, and tests that compile large programs.
+test-slow: setup
+	$(PYTEST) -m slow $(TESTS)
 
 quick: $(VENV)/test
 	$(PYTEST) $(QUICK)

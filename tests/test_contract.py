@@ -283,6 +283,7 @@ def assert_close(found, expected):
     chex.assert_trees_all_close(found, expected, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_agree_with_plain_calls(name, transformed):
     members = [arguments(name, seed) for seed in range(2)]
     function = jax.jit(CASES[name]) if name in UNDER_JIT else CASES[name]
@@ -290,6 +291,7 @@ def test_jit_and_vmap_agree_with_plain_calls(name, transformed):
     assert_close(transformed(members)[1], jax.tree.map(lambda *x: np.stack(x), *plain))
 
 
+@pytest.mark.slow
 def test_the_gradient_is_right_or_raises(name, transformed):
     given, rng = arguments(name), np.random.default_rng(0)
     if name in REFUSING:
@@ -308,6 +310,7 @@ def test_the_gradient_is_right_or_raises(name, transformed):
         assert sum(jax.tree.leaves(slopes)) == difference, part
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_and_lowers_for_a_tpu(name):
     given = cast(arguments(name), np.float32)
     # A coefficient that is drawn from a key alone comes in JAX's default type.
@@ -328,6 +331,7 @@ def mixed(given):
     return given | whole | {part: cast(given[part], "float32") for part in parts[:1]}
 
 
+@pytest.mark.slow
 def test_mixed_and_integer_inputs_give_floats(name):
     if name == "core.matricize":
         pytest.xfail("It does not promote the weights.")

@@ -96,6 +96,7 @@ def test_tucker_is_a_minimum_of_the_dense_objective():
     assert error < np.linalg.norm(baselines.Ridge().fit(X, Y).coef.to_dense() - truth.to_dense())
 
 
+@pytest.mark.slow
 def test_tucker_recovers_a_noiseless_coefficient_with_its_cp_start():
     X, Y, truth = sample(noise=0.0)
     assert baselines.Tucker(ranks=RANKS, ridge=0.0).fit(X, Y).coef.distance(truth) < 1e-6

@@ -122,6 +122,7 @@ def test_a_batch_does_not_pay_for_its_hardest_member(platform, idle):
     assert left.sum() <= len(widths) <= left.sum() + idle  # A plain loop would take 12,800.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_a_batched_fit_lowers_for_accelerators(platform):
     data = jax.ShapeDtypeStruct((128, 48, 3, 4), jnp.float32)
@@ -131,6 +132,7 @@ def test_a_batched_fit_lowers_for_accelerators(platform):
     assert "dot_general" in text and "f64" not in text and "callback" not in text
 
 
+@pytest.mark.slow
 def test_easy_and_doubtful_fits_share_a_batch(draw_cp, draw_data):
     rng = np.random.default_rng(0)
     weights = np.where(np.arange(12) % 4 == 0, 0.4, 10.0)

@@ -32,6 +32,7 @@ def paper_samples(key, T, sparsity):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [None, 3])
 def test_the_papers_designs_are_recovered(sparsity):
     outcomes = []
@@ -41,6 +42,7 @@ def test_the_papers_designs_are_recovered(sparsity):
     assert np.mean(outcomes) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "predictor", "T", "weight", "correlation"),
     [
@@ -64,6 +66,7 @@ def sample(draw_cp, draw_data):
     return draw_data(rng, draw_cp(rng, (3, 4, 4, 3), 2, 3.0), 2, 48)
 
 
+@pytest.mark.slow
 def test_a_matrix_coefficient_is_reduced_rank_regression(draw_cp, draw_data):
     rng = np.random.default_rng(0)
     X, Y = draw_data(rng, draw_cp(rng, (5, 6), 4), 1, 40, correlation=0.5)
@@ -76,6 +79,7 @@ def test_a_matrix_coefficient_is_reduced_rank_regression(draw_cp, draw_data):
     assert_allclose(found.intercept, Y.mean(0) - expected @ X.mean(0), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("init", ["lasso", "random"])
 def test_the_other_starts_solve_an_easy_problem(sample, init):
     found = core.fit(KEY, *sample, 2, init=init)
@@ -84,6 +88,7 @@ def test_the_other_starts_solve_an_easy_problem(sample, init):
     assert (found.history[0] < 1.5 * found.loss) == (init == "lasso")
 
 
+@pytest.mark.slow
 def test_masked_rows_have_no_effect(sample):
     X, Y = sample
     rows = np.arange(48) % 6 > 0
@@ -95,6 +100,7 @@ def test_masked_rows_have_no_effect(sample):
     assert_allclose(masked.loss, cut.loss)
 
 
+@pytest.mark.slow
 def test_a_batch_over_data_and_settings_agrees_with_a_loop(sample):
     X, Y = sample
 
@@ -106,6 +112,7 @@ def test_a_batch_over_data_and_settings_agrees_with_a_loop(sample):
     assert_allclose(jax.jit(jax.vmap(fit))(*settings), loop, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_stays_float32_without_promotion(sample):
     single = [jnp.asarray(data, jnp.float32) for data in sample]
     found = core.fit(KEY, *single, 2)

@@ -41,6 +41,7 @@ def sample(draw_cp, draw_data):
     return truth, *draw_data(rng, truth, 2, 48, correlation=0.5)
 
 
+@pytest.mark.slow
 def test_a_sparse_solve(sample):
     truth, X, Y = sample
 
@@ -50,6 +51,7 @@ def test_a_sparse_solve(sample):
     check_slope(function, X, Y, np.array(2.0))
 
 
+@pytest.mark.slow
 def test_a_fit_with_masked_rows(sample):
     def function(X, Y, ridge):
         return score(core.fit(KEY, X, Y, 2, ridge=ridge, rows=np.arange(48) > 3, **EXACT))
@@ -57,6 +59,7 @@ def test_a_fit_with_masked_rows(sample):
     check_slope(function, sample[1] + 5, sample[2], np.array(2.0))
 
 
+@pytest.mark.slow
 def test_an_autoregression_with_two_lags():
     truth = simulate.tar_coefficient(KEY, (3, 4), 2, lags=2)
 
@@ -66,6 +69,7 @@ def test_an_autoregression_with_two_lags():
     check_slope(function, np.asarray(simulate.tar(KEY, truth, 200)), np.array(2.0))
 
 
+@pytest.mark.slow
 def test_a_matrix_coefficient_whose_components_can_rotate(draw_cp, draw_data):
     rng = np.random.default_rng(0)
     truth = draw_cp(rng, (5, 6), 2, 3.0)
@@ -73,6 +77,7 @@ def test_a_matrix_coefficient_whose_components_can_rotate(draw_cp, draw_data):
     check_slope(lambda Y: jnp.sum(jnp.sin(core.solve(truth, X, Y, **EXACT).coef.to_dense())), Y)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_sweeps(sample):
     truth, X, Y = sample
 

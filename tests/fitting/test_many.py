@@ -32,6 +32,7 @@ def test_threads_equal_a_loop_of_fits(batch, monkeypatch):
     assert [one.loss for one in fits[-2:]] == [one.loss for one in loop[-2:]]
 
 
+@pytest.mark.slow
 def test_vectorised_batches_equal_single_fits(batch, truth):
     starts = cpjax.fit_many(*batch, rank=2, init=truth, tol=1e-2).coef
     single = cpjax.fit_many(*batch, rank=2, init=starts)
@@ -41,6 +42,7 @@ def test_vectorised_batches_equal_single_fits(batch, truth):
     assert_allclose(single.intercept, batched.intercept, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_accelerators_default_batch_fits_its_memory(batch, truth, monkeypatch):
     starts = cpjax.fit_many(*batch, rank=2, init=truth, tol=1e-2).coef
     needs, check = [], memory.bytes_needed

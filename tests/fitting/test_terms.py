@@ -41,6 +41,7 @@ def test_own_lags_alone_are_a_weighted_regression_for_each_series(labelled_serie
     assert fit.rank == 0 and "own lags [2, 5]" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_list_of_lags_is_a_regression_on_those_lags(series):
     X = np.stack([series[2:-1], series[:-3]], axis=-1)
     tar = cpjax.fit_tar(series, 2, lags=[3, 1], ridge=5, init="random", tol=1e-12)
@@ -63,6 +64,7 @@ def robust(wild):
     return cpjax.fit_tar(Y, 2, own_lags=True, ridge=5, standardize=True, **ROBUST)
 
 
+@pytest.mark.slow
 def test_wild_rows_are_listed_by_date_or_warned_of(wild, robust):
     assert robust.wild_rows.tolist() == [pd.Timestamp("2012-07-01")]
     assert "2012-07-01 (downweighted)" in robust.summary()
@@ -71,6 +73,7 @@ def test_wild_rows_are_listed_by_date_or_warned_of(wild, robust):
     assert pd.Timestamp("2012-07-01") in plain.wild_rows
 
 
+@pytest.mark.slow
 def test_absent_series_are_nan_and_constant_ones_constant(robust):
     forecast = robust.forecast(3).values.reshape(3, 12)
     assert np.isnan(forecast[:, 0]).all() and np.isfinite(forecast[:, 1:]).all()
@@ -78,6 +81,7 @@ def test_absent_series_are_nan_and_constant_ones_constant(robust):
     assert "series that never exist: 1" in robust.summary()
 
 
+@pytest.mark.slow
 def test_a_robust_fit_is_saved_whole(robust, tmp_path):
     robust.save(tmp_path / "model")
     loaded = cpjax.load(tmp_path / "model")
@@ -103,6 +107,7 @@ def test_the_default_fit_keeps_a_constant_series_constant(series, standardize, i
         assert_allclose(values[:, [0, 1], [0, 1]] - [0.005, 0], 0, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_a_direct_term_with_gaps_at_every_entry_point(data, truth):
     X, Y = data[0], data[1].copy()
     Y[:, 0, 0] += X[:, 3, 2]

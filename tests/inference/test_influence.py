@@ -69,6 +69,7 @@ def draws(joint):
     return joint.bootstrap(60)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cpjax.ConvergenceWarning")
 def test_the_bootstrap_follows_every_term(joint, draws, panel):
     found, expected = draws.term_errors(), joint.term_errors()

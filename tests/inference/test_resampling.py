@@ -61,6 +61,7 @@ def test_bad_options_are_named(tar):
         inference.bootstrap(tar, 1)
 
 
+@pytest.mark.slow
 def test_refits_side_by_side_equal_those_in_turn(tar, draws):
     found = tar.bootstrap(30, vectorize=True)
     np.testing.assert_allclose(found.coef.to_dense(), draws.coef.to_dense()[:30], atol=1e-4)

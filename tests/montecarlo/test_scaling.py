@@ -63,6 +63,7 @@ def newton_study(replications, **options):
     return study(newton, replications, traced={"scale": [1.0, 50.0]}, progress=False, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 def test_two_devices_in_one_or_two_processes_match_one_device(tmp_path, processes):
     with socket.socket() as probe:
@@ -110,6 +111,7 @@ def batched_study():
     return Program(both_designs, {}, {"s": np.int64(2)}, plan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_simulators_and_fits_lower_in_a_batched_study(batched_study, platform):
     text = batched_study.lower(platform).as_text()

@@ -16,6 +16,7 @@ def run(script):
     return subprocess.check_output(command, env=environment, timeout=200, text=True)
 
 
+@pytest.mark.slow
 def test_batched_factorisations_in_many_workers_do_not_deadlock():
     run("""
 import jax, jax.numpy as jnp, numpy as np

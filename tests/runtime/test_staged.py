@@ -87,6 +87,7 @@ with jax.set_mesh(jax.make_mesh((4,), ("devices",))):
 """
 
 
+@pytest.mark.slow
 def test_a_fit_over_two_processes_of_two_devices_is_the_plain_fit(tmp_path):
     truth = cpjax.simulate.tar_coefficient(jax.random.key(4), (8, 8), 2, lags=2)
     Y, file = np.asarray(cpjax.simulate.tar(jax.random.key(1), truth, 50)), tmp_path / "Y.npy"

@@ -38,6 +38,7 @@ def chosen():
     return cpjax.auto_tar(Y[:T], Z[:T], progress=False)
 
 
+@pytest.mark.slow
 def test_forecasts_come_near_the_noise(chosen):
     Y, Z = panel()
     forecasts = [chosen.forecast(1, history=Y[:t], exog=Z) for t in range(T, T + 60)]
@@ -47,6 +48,7 @@ def test_forecasts_come_near_the_noise(chosen):
     assert_allclose(forecasts[:, 2, 2], 5e4)
 
 
+@pytest.mark.slow
 def test_it_says_what_it_chose(chosen):
     words = " ".join(repr(chosen).split())
     assert "a season of 4 rows" in words
@@ -58,6 +60,7 @@ def test_it_says_what_it_chose(chosen):
     assert sorted(members["rank"]) == sorted(fit.rank for fit in chosen.fits)
 
 
+@pytest.mark.slow
 def test_the_result_does_what_a_fit_does_or_names_a_member(chosen, tmp_path):
     Z = panel()[1]
     forecast = chosen.forecast(3, exog=Z)
@@ -75,6 +78,7 @@ def test_the_result_does_what_a_fit_does_or_names_a_member(chosen, tmp_path):
         chosen.forecast(1)
 
 
+@pytest.mark.slow
 def test_a_refit_keeps_the_members_and_sees_the_new_rows(chosen):
     Y, Z = panel()
     same = cpjax.auto_tar(Y[:T], Z[:T], like=chosen)
@@ -100,6 +104,7 @@ def test_held_errors_are_those_of_least_squares_on_earlier_rows():
     assert_allclose(trials.tried[recipe].errors[:, 0], errors, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_undated_series_gets_its_cycle_by_lags_and_takes_any_history(capsys):
     rng = np.random.default_rng(0)
     y = 3 * np.tile(rng.normal(size=17), 10) + 0.3 * rng.normal(size=170)
@@ -121,6 +126,7 @@ def test_seasons_and_lags_follow_the_dates_and_the_length(frequency, rows, perio
     assert menu.seasons_of(data, False) == []
 
 
+@pytest.mark.slow
 def test_a_regression_finds_direct_links_and_a_factor():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200, 6, 4))

@@ -28,6 +28,7 @@ def regression(weights, noise=0.3):
     return X, Y, truth
 
 
+@pytest.mark.slow
 def test_the_default_grid_finds_the_truth_in_any_units(capsys):
     X, Y, truth = regression([3, 2])
     chosen = cpjax.select(X, Y)
@@ -53,6 +54,7 @@ def test_one_wild_predictor_does_not_decide_the_ridge():
     assert best["ridge"] == 0
 
 
+@pytest.mark.slow
 def test_a_sparse_truth_gets_its_level():
     X, Y, _ = regression([0, 0])
     Y[:, 0, 1] += 3 * X[:, 2, 3]
@@ -66,6 +68,7 @@ def test_a_sparse_truth_gets_its_level():
     assert np.linalg.norm(B) < 0.35
 
 
+@pytest.mark.slow
 def test_a_second_lag_is_found():
     Y = np.random.default_rng(0).normal(size=(49, 3, 4))
     for t in range(2, 49):
@@ -180,6 +183,7 @@ def test_bad_options_are_named_before_any_fit(options, message, monkeypatch):
         cpjax.select_tar(Y, progress=False, **options)
 
 
+@pytest.mark.slow
 def test_the_study_of_rank_selection_runs(tmp_path):
     rank_selection.main(["--quick", "--out", str(tmp_path)])
     runs = pd.read_csv(tmp_path / "rank_selection.csv")
@@ -187,6 +191,7 @@ def test_the_study_of_rank_selection_runs(tmp_path):
     assert (runs["candidates"] > 5).all()
 
 
+@pytest.mark.slow
 def test_a_list_of_lags_is_one_candidate_and_the_winner_is_an_ordinary_fit():
     Y = np.random.default_rng(0).normal(size=(49, 3, 4))
     for t in range(3, 49):
@@ -198,6 +203,7 @@ def test_a_list_of_lags_is_one_candidate_and_the_winner_is_an_ordinary_fit():
     assert_allclose(chosen.forecast(2), again.forecast(2), atol=0.01)
 
 
+@pytest.mark.slow
 def test_other_terms_and_gaps_reach_every_candidate():
     X, Y, truth = regression([3, 2])
     Y += 5 * np.cos(np.pi * np.arange(48) / 2)[:, None, None]
@@ -209,6 +215,7 @@ def test_other_terms_and_gaps_reach_every_candidate():
     assert chosen.scores["score"].min() < 1.25 * 0.3 * 12**0.5
 
 
+@pytest.mark.slow
 def test_an_accelerators_batches_give_the_same_scores(monkeypatch):
     X, Y, _ = regression([3, 2])
     options = {"ranks": [1, 2, 8], "ridges": [0, 5, 50], **DENSE}
@@ -218,6 +225,7 @@ def test_an_accelerators_batches_give_the_same_scores(monkeypatch):
     pd.testing.assert_frame_equal(cpjax.select(X, Y, **options).scores, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_ranks_lags_and_folds_share_their_programs(monkeypatch):
     shapes, estimate = set(), folds.engine.estimate
 

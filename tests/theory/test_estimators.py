@@ -64,6 +64,7 @@ def test_the_best_ridge_of_one_white_component_is_its_parameters_over_its_signal
     np.testing.assert_allclose(found, 3 * 11 / coef.weights[0] ** 2, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [False, True])
 def test_a_finite_sample_of_white_rows_has_the_inverse_wishart_mean(intercept):
     coef, T = CP(np.ones(1), (np.ones((4, 1)) / 2,)), np.array([5, 12, 100, 10**7])
@@ -79,6 +80,7 @@ def test_a_finite_sample_of_white_rows_has_the_inverse_wishart_mean(intercept):
     np.testing.assert_allclose(found.prediction[1:], 4 / T[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lags", [0, 2])
 def test_a_finite_sample_matches_dense_simulation(dense, lags):
     rng, T, count = np.random.default_rng(0), 70, 300
@@ -102,6 +104,7 @@ def test_a_finite_sample_matches_dense_simulation(dense, lags):
     assert found.estimation_mcse == pytest.approx(mcse, rel=0.3)
 
 
+@pytest.mark.slow
 def test_all_the_rows_of_x_are_one_sample(dense):
     coef, X = dense.random_coef(0, SHAPE, 2), np.random.default_rng(0).normal(size=(48, 4, 3))
     found = theory.expected_error(coef, 48, response_order=2, X=X + 5, finite_sample=True)
@@ -109,6 +112,7 @@ def test_all_the_rows_of_x_are_one_sample(dense):
     np.testing.assert_allclose(found[:2], expected)
 
 
+@pytest.mark.slow
 def test_required_rows_invert_the_finite_sample_error(dense):
     coef, options = dense.random_tar(0, (3, 4), 2), {"finite_sample": True, "samples": 4}
     targets = np.array([1.5, 0.4, 0.1])
@@ -149,6 +153,7 @@ def test_a_complex_leading_root_has_the_right_gradient(x64):
         jax.hessian(radius)(np.array([1.2, -0.64]))
 
 
+@pytest.mark.slow
 def test_a_sparse_finite_sample_counts_the_search_for_the_support():
     rng, T, count = np.random.default_rng(0), 60, 4000
     truth = np.array([1, 0.25, 0, 0, 0, 0, 0, 0])
@@ -167,6 +172,7 @@ def test_a_sparse_finite_sample_counts_the_search_for_the_support():
     assert measured > 1.4 * known and found.estimation == pytest.approx(measured, rel=0.05)
 
 
+@pytest.mark.slow
 def test_gradients_exist_at_axis_aligned_loadings_and_at_no_ridge(x64):
     def value(shift):
         factors = tuple(np.eye(dim, 2) + shift[1] * np.tri(dim, 2)[::-1] for dim in (2, 3, 2, 3))

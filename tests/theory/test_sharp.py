@@ -103,6 +103,7 @@ def test_huge_weights_match_exact_arithmetic():
     assert found.prediction == pytest.approx(10, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_every_sparse_paper_draw_gets_its_theory_under_vmap(x64):
     def replicate(key):
         coef = simulate.tar_coefficient(key, (10, 10, 10), 3, sparsity=3)

@@ -85,6 +85,7 @@ def test_a_small_model_matches_brute_force(dense, seed, radius):
     np.testing.assert_allclose(theory.tar_kappas(terms, lags=SMALL[1]), mus(B), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "spread"), [(0.99, 0.3), (0.9, 1e-3), (1.2, 0.0)])
 def test_a_large_model_matches_brute_force(dense, radius, spread):
     terms, B = draw(dense, 0, *LARGE, radius, spread)
@@ -154,6 +155,7 @@ def test_bad_terms_are_named(dense):
         jax.jit(theory.tar_kappas)(terms)
 
 
+@pytest.mark.slow
 def test_a_fit_is_judged_with_all_its_terms(dense):
     terms = draw(dense, 0, *SMALL, 0.9)[0]._replace(modes=None, direct=None, active=None)
     Y = np.array(simulate.tar(jax.random.key(0), terms, 200, lags=SMALL[1]))

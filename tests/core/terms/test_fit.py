@@ -20,6 +20,7 @@ def _fit(*args, **options):
     return jax.tree.map(np.asarray, terms.fit_terms(KEY, *args, **options))
 
 
+@pytest.mark.slow
 def test_a_varx_with_seasons_agrees_with_statsmodels():
     rng = np.random.default_rng(0)
     seasons = np.arange(200)[:, None] % 4 == np.arange(1, 4)
@@ -52,6 +53,7 @@ def fit_gaps(panel):
     return fit
 
 
+@pytest.mark.slow
 def test_a_fit_with_gaps_is_filled_by_its_own_forecasts(panel, fit_gaps):
     found, seen = fit_gaps(panel.gappy), ~np.isnan(panel.gappy)
     assert found.status == core.Status.CONVERGED
@@ -65,6 +67,7 @@ def test_a_fit_with_gaps_is_filled_by_its_own_forecasts(panel, fit_gaps):
     np.testing.assert_allclose(found.noise_cov, variances, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_series_that_never_exist_or_never_vary_get_their_constant(panel, fit_gaps):
     Y = panel.gappy.copy()
     Y[:, 0, 0], Y[:, 1, 1], Y[:40, 2, 2], Y[5, 1, 1] = np.nan, 0.1, np.nan, np.nan
@@ -77,6 +80,7 @@ def test_series_that_never_exist_or_never_vary_get_their_constant(panel, fit_gap
     np.testing.assert_array_equal(predicted[:, [0, 1], [0, 1]], np.tile([0, 0.1], (5, 1)))
 
 
+@pytest.mark.slow
 def test_later_rows_without_weight_have_no_effect(panel, fit_gaps):
     weights, other = panel.weights * (np.arange(63) < 50), panel.gappy.copy()
     other[50:] *= 1e3
@@ -84,6 +88,7 @@ def test_later_rows_without_weight_have_no_effect(panel, fit_gaps):
     jax.tree.map(lambda x, y: np.testing.assert_allclose(1.0 * x, 1.0 * y, atol=1e-6), a, b)
 
 
+@pytest.mark.slow
 def test_masked_lags_stay_out_and_an_infinite_shrinkage_pools(panel, fit_gaps):
     masks = {"cp_lags": np.array([True, False]), "own_lags": np.array([False, True])}
     found = fit_gaps(panel.gappy, own=np.inf, modes=np.inf, **masks).terms
@@ -94,18 +99,21 @@ def test_masked_lags_stay_out_and_an_infinite_shrinkage_pools(panel, fit_gaps):
     assert max(np.abs(matrices).max() for matrices in found.modes.matrices) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_duplicate_column_gets_no_coefficient(panel, fit_gaps):
     found = fit_gaps(panel.gappy, columns=panel.columns[:, [0, 1, 1]] * [1, 1, 3])
     assert found.terms.regressors.coef[1].all()
     assert not found.terms.regressors.coef[2].any()
 
 
+@pytest.mark.slow
 def test_an_infinite_value_is_a_status(panel, fit_gaps):
     Y = panel.gappy.copy()
     Y[10, 0, 0] = np.inf
     assert fit_gaps(Y).status == core.Status.NOT_FINITE
 
 
+@pytest.mark.slow
 def test_steps_never_raise_the_loss_and_components_stay_off(panel):
     spec = terms.Spec(panel.lags, own_lags=True, direct=True)
     penalties = terms.Penalties(ridge=1.0, direct=40.0)
@@ -161,6 +169,7 @@ def _fit_modewise(X, Y):
     return _fit(terms.Data(Y, X), 1, spec, init="random", tol=1e-12)
 
 
+@pytest.mark.slow
 def test_modewise_noise_reaches_the_maximum_of_the_likelihood(correlated):
     X, Y, gain = correlated
     found = _fit_modewise(X, Y)
@@ -168,6 +177,7 @@ def test_modewise_noise_reaches_the_maximum_of_the_likelihood(correlated):
     assert gain(Y, found) < 1e-4
 
 
+@pytest.mark.slow
 def test_with_gaps_it_is_well_within_the_sampling_error_of_that_maximum(correlated):
     X, Y, gain = correlated
     Y = np.where(np.random.default_rng(2).random(Y.shape) < 0.2, np.nan, Y)
@@ -177,6 +187,7 @@ def test_with_gaps_it_is_well_within_the_sampling_error_of_that_maximum(correlat
     assert gain(Y, found) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["duplicate", "constant", "absent", "three rows", "units"])
 def test_modewise_noise_stays_well_posed(correlated, fault):
     X, Y = correlated[0], correlated[1].copy()
@@ -192,6 +203,7 @@ def test_modewise_noise_stays_well_posed(correlated, fault):
     assert all(np.isfinite(np.linalg.cholesky(matrix)).all() for matrix in found.noise_cov)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("propagates", [False, True])
 def test_wild_rows_are_found_and_guarded_against_as_lags(draw_cp, propagates):
     rng = np.random.default_rng(3)
@@ -215,6 +227,7 @@ def test_wild_rows_are_found_and_guarded_against_as_lags(draw_cp, propagates):
     assert error < 1.2 * least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["diagonal", "modewise"])
 def test_it_follows_the_dtype_under_strict_promotion_and_lowers_for_a_tpu(panel, noise):
     spec = terms.Spec(panel.lags, True, 1, True, True, noise, True)
@@ -258,6 +271,7 @@ def test_bad_arguments_are_named(panel, data, spec, options, message):
         terms.fit_terms(KEY, terms.Data(panel.Y, **data), 1, terms.Spec(**spec), **options)
 
 
+@pytest.mark.slow
 def test_a_batch_gives_each_member_its_own_fit(correlated):
     X, Y, _ = correlated
     samples = np.where(np.random.default_rng(4).random((3, *Y.shape)) < 0.1, np.nan, Y)
@@ -270,6 +284,7 @@ def test_a_batch_gives_each_member_its_own_fit(correlated):
         np.testing.assert_allclose(found, _fit_modewise(X, Y).terms.cp.to_dense(), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cpjax.data.DataWarning")
 def test_a_series_that_is_mostly_missing_lets_the_fit_settle():
     """Refilled at full pace, the wind gusts of these airports swing back and forth for ever."""
@@ -292,6 +307,7 @@ def test_a_series_that_is_mostly_missing_lets_the_fit_settle():
     assert np.std(forecasts - found.filled) < 0.01
 
 
+@pytest.mark.slow
 def test_a_warm_start_is_weighted_from_its_first_sweep(correlated):
     X, Y, _ = correlated
     best, spec = _fit_modewise(X, Y).terms, terms.Spec(noise="modewise")

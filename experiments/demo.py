@@ -5,6 +5,7 @@ import argparse
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cpjax import plot
 from experiments.simulation import studies
 from experiments.simulation.designs import QUICK, QUICK_T, Design
 from experiments.study1_error import calibrate, measure_design
@@ -17,6 +18,7 @@ COLUMNS = {
     "estimation_mcse": "mcse",
     "estimation_median": "median_error",
     "estimation_rms": "rms_error",
+    "estimation_rms_mcse": "rms_error_mcse",
     "estimation_finite_rms": "finite_sample",
     "estimation_sharp_rms": "sharp_prediction",
     "fitted_rate": "rate_with_fitted_constant",
@@ -43,19 +45,18 @@ def measure(args: argparse.Namespace) -> pd.DataFrame:
 def draw(table: pd.DataFrame) -> dict[str, Figure]:
     """The measured error, the sharp predictions and the paper's rate against `T`."""
     figure = Figure(figsize=(7, 4.2))
-    ax, T, first = figure.subplots(), table["T"], table.iloc[0]
-    blue, orange, green, *_ = studies.COLORS
-    measured = f"Measured, root mean square of {first['replications']} replications"
+    ax, first = figure.subplots(), table.iloc[0]
     rate = f"Paper's rate, times a fitted constant of {first['fitted_constant']:.2g}"
-    ax.plot(T, table["rms_error"], "o", color="0.15", markersize=7, zorder=3, label=measured)
-    ax.plot(T, table["finite_sample"], color=blue, label="Finite-sample theory, no free constant")
-    ax.plot(T, table["sharp_prediction"], "--", color=green, label="First-order theory")
-    ax.plot(T, table["rate_with_fitted_constant"], ":", color=orange, label=rate)
+    predictions = {
+        "Finite-sample theory, no free constant": table["finite_sample"],
+        "First-order theory": table["sharp_prediction"],
+        rate: table["rate_with_fitted_constant"],
+    }
+    plot.study(table.set_index("T"), column="rms_error", theory=predictions, legend=False, ax=ax)
     ax.set_title(f"Autoregression of a {first['series']} series, CP rank {first['rank']}")
     ax.set(xlabel="Sample size T", ylabel=r"Estimation error $\|\hat B - B\|_F$")
     ax.set_ylim(0, 1.3 * table["rms_error"].max())
-    ax.set_xticks(T)
-    ax.legend(loc="upper right")
+    ax.legend(title=f"Root mean squares of {first['replications']} replications", alignment="left")
     return {"": figure}
 
 

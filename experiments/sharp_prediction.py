@@ -18,10 +18,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import cpjax
 import theory
 from cpjax import core, simulate
+from cpjax.montecarlo import performance
 
 CASES: dict[str, dict[str, Any]] = {
     "DGP 1, dense": {"lags": 0},
@@ -69,24 +71,24 @@ def replicate(
         found = jax.lax.cond(rival.loss < found.loss, lambda: rival, lambda: found)
     gaps = core.predict(found.coef, X) - core.predict(coef, X)
     return {
-        "estimation": core.distance(found.coef, coef) ** 2,
+        "estimation": core.distance(found.coef, coef),
         "prediction": jnp.sum(jnp.var(gaps, axis=0)),
         "status": found.status,
-        **{f"{moments}_estimation": error.estimation**2 for moments, error in expected.items()},
+        **{f"{moments}_estimation": error.estimation for moments, error in expected.items()},
         **{f"{moments}_prediction": error.prediction for moments, error in expected.items()},
     }
 
 
-def compare(runs: Any, moments: str, name: str, power: float) -> dict[str, float]:
-    """The two means to this `power`, their ratio, and its standard error by the delta method."""
-    measured, expected = runs[name].to_numpy(), runs[f"{moments}_{name}"].to_numpy()
-    ratio = (measured.mean() / expected.mean()) ** power
-    spread = np.std(measured / measured.mean() - expected / expected.mean(), ddof=1)
+def compare(runs: xr.Dataset, moments: str, name: str, measure: str) -> dict[str, float]:
+    """This measure of an error and of its prediction, and their ratio with its standard error."""
+    pair = {"measured": name, "expected": f"{moments}_{name}"}
+    found = performance(runs, pair, truth=0, measures=measure, versus="expected")
+    measured, expected = found.iloc[0], found.iloc[1]
     return {
-        name: measured.mean() ** power,
-        f"{name}_expected": expected.mean() ** power,
-        f"{name}_ratio": ratio,
-        f"{name}_ratio_mcse": power * ratio * spread / np.sqrt(len(measured)),
+        name: measured["value"],
+        f"{name}_expected": expected["value"],
+        f"{name}_ratio": measured["ratio"],
+        f"{name}_ratio_mcse": measured["ratio_mcse"],
     }
 
 
@@ -113,8 +115,8 @@ def main(arguments: list[str] | None = None) -> None:
             unconverged = int((runs["status"] != 0).sum())
             rows += [
                 {"case": case, "moments": moments, "T": T}
-                | compare(runs, moments, "estimation", 0.5)
-                | compare(runs, moments, "prediction", 1)
+                | compare(runs, moments, "estimation", "rmse")
+                | compare(runs, moments, "prediction", "mean")
                 | {"replications": args.replications, "unconverged": unconverged}
                 for moments in ("stationary", "sample")
                 if f"{moments}_estimation" in runs

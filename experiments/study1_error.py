@@ -17,6 +17,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import theory
+from cpjax import plot
 from experiments.simulation import studies
 from experiments.simulation.designs import QUICK, QUICK_T, Design, fit_errors
 from experiments.simulation.runner import Runner, widest_dtype
@@ -27,7 +28,7 @@ ERRORS = {
 }
 STATISTICS = {
     "recovered": ["mean", "mcse"],
-    "estimation": ["mean", "mcse", "rms", "median"],
+    "estimation": ["mean", "mcse", "rms", "rms_mcse", "median"],
     "yardstick": ["rms", "median"],
     "estimation_sharp": ["rms", "median", "n"],
     "estimation_finite": ["rms"],
@@ -37,12 +38,7 @@ STATISTICS = {
     "prediction_finite": ["mean"],
     "prediction_rate": ["median"],
 }
-MEDIAN = {"marker": "o", "markersize": 5, "linestyle": "none"}
-MEAN = {"marker": "D", "markersize": 7, "markerfacecolor": "none", "linestyle": "none"}
-OFF_SCALE = {"marker": "^", "linestyle": "none"}
-FINITE = {"linewidth": 1.3}
-SHARP = {"linewidth": 0.9, "linestyle": "--"}
-RATE = {"linewidth": 1.3, "linestyle": ":"}
+OFF_SCALE: dict[str, Any] = {"marker": "^", "linestyle": "none"}
 FILTERS = {"p": [5, 10, 15], "s": [2, 3, 4], "R": [2, 3, 4], "dgp": [1, 2]}
 FILTERS["T"] = [40, 60, 80, 100, 120]
 
@@ -109,36 +105,37 @@ def draw(table: pd.DataFrame) -> dict[str, Figure]:
 def draw_panels(table: pd.DataFrame, error: str, curve: str) -> Figure:
     """A row for each DGP, a column for each rank, and a colour for each value of `curve`."""
     dgps, ranks = sorted(set(table["dgp"])), sorted(set(table["R"]))
-    colors = dict(zip(sorted(set(table[curve])), studies.COLORS * 3, strict=False))
     figure = Figure(figsize=(max(8, 3.6 * len(ranks)), 1 + 3.3 * len(dgps)))
     axes = figure.subplots(len(dgps), len(ranks), sharex=True, sharey="row", squeeze=False)
     average = "rms" if error == "estimation" else "mean"
     sharp, finite = (f"{error}_{name}_{average}" for name in ("sharp", "finite"))
     # One unrecoverable cell would otherwise flatten every curve.
     ceiling = 5 * table[sharp].max()
-    for (dgp, rank, level), cells in table.groupby(["dgp", "R", curve]):
-        ax, T, color = axes[dgps.index(dgp), ranks.index(rank)], cells["T"], colors[level]
-        rate = cells[f"{error}_rate_median"] * cells[f"{error}_fitted_constant"]
-        ax.plot(T, cells[sharp], color=color, **SHARP)
-        ax.plot(T, cells[finite].where(cells[finite] <= ceiling), color=color, **FINITE)
-        ax.plot(T, rate.where(rate <= ceiling), color=color, **RATE)
-        for statistic, style in {"median": MEDIAN, "mean": MEAN}.items():
-            values = cells[f"{error}_{statistic}"]
-            above = values > ceiling
-            ax.plot(T[~above], values[~above], color=color, **style)
-            ax.plot(T[above], values[above].clip(upper=ceiling), color=color, **style | OFF_SCALE)
-        ax.set_title(f"DGP {dgp}, R = {rank}")
+    table = table.assign(rate=table[f"{error}_rate_median"] * table[f"{error}_fitted_constant"])
+    points = {"Median": f"{error}_median", "Mean, with two Monte Carlo errors": f"{error}_mean"}
+    for (dgp, rank), cells in table.groupby(["dgp", "R"]):
+        ax, wide = axes[dgps.index(dgp), ranks.index(rank)], cells.set_index([curve, "T"])
+        predictions = {
+            "Finite-sample prediction": wide[finite],
+            "First-order prediction": wide[sharp],
+            "Paper's rate, fitted constant": wide["rate"],
+        }
+        lines = {name: values.where(values <= ceiling) for name, values in predictions.items()}
+        measured = studies.curves(cells, [curve, "T"], points)
+        above = measured["value"] > ceiling
+        plot.study(measured.mask(above), theory=lines, legend=False, ax=ax)
+        for i, (_, flags) in enumerate(above.groupby(curve, sort=False)):
+            T = flags[flags].index.get_level_values("T")
+            ax.plot(T, [ceiling] * len(T), color=f"C{i}", **OFF_SCALE)
+        ax.set(title=f"DGP {dgp}, R = {rank}", xlabel="")
     for ax in axes[:, 0]:
+        ax.set_ylim(0.8 * table[[sharp, "rate", f"{error}_median"]].min(axis=None), 1.2 * ceiling)
         ax.set_ylabel(ERRORS[error])
         studies.log_axis(ax.yaxis)
     for ax in axes[-1]:
         ax.set_xlabel("T")
         studies.log_axis(ax.xaxis, set(table["T"]))
-    entries: dict[str, Any] = {"Median": MEDIAN, "Mean": MEAN}
-    entries |= {"Finite-sample prediction": FINITE, "First-order prediction": SHARP}
-    entries |= {"Paper's rate, fitted constant": RATE, "Off the scale: see the table": OFF_SCALE}
-    entries |= {f"{curve} = {level}": {"color": c, "linewidth": 5} for level, c in colors.items()}
-    studies.legend(figure, entries)
+    studies.legend(figure, {"Off the scale: see the table": OFF_SCALE})
     return figure
 
 

@@ -13,18 +13,17 @@ import pandas as pd
 from jax import Array
 from matplotlib.figure import Figure
 
-from cpjax import Status, core
+from cpjax import Status, core, plot
 from cpjax.baselines import pure
 from experiments.simulation import studies
 from experiments.simulation.designs import QUICK, QUICK_T, Design
 
 DESIGNS = (Design(5, 4), Design(7, 4), Design(10, 4, (3, 4)))
 LENGTHS = (90, 110, 130, 150, 170)
-STYLES: dict[str, dict[str, Any]] = {
-    "CP": {"marker": "o", "linestyle": "none"},
-    "Tucker": {"marker": "s", "linestyle": "--"},
-    "Mean": {"marker": "D", "markersize": 9, "markerfacecolor": "none", "linestyle": "none"},
-    "Sharp prediction for CP": {"linewidth": 1.3},
+POINTS = {
+    f"{method}, {statistic}": f"{method.lower()}_{statistic}"
+    for method in ("CP", "Tucker")
+    for statistic in ("median", "mean")
 }
 
 
@@ -69,18 +68,12 @@ def draw(table: pd.DataFrame) -> dict[str, Figure]:
     axes = figure.subplots(1, len(kinds), sharey=True, squeeze=False)[0]
     for ax, (kind, cells) in zip(axes, kinds, strict=True):
         curve = "p" if kind == "dense" else "s"
-        for color, (level, line) in zip(studies.COLORS, cells.groupby(curve), strict=False):
-            T, label = line["T"], f"{curve} = {level}"
-            ax.plot(T, line["cp_sharp_rms"], color=color, label=label, linewidth=1.3)
-            for name in ("CP", "Tucker"):
-                ax.plot(T, line[f"{name.lower()}_median"], color=color, **STYLES[name])
-                ax.plot(T, line[f"{name.lower()}_mean"], color=color, **STYLES["Mean"])
-        ax.set(title=str(kind).capitalize(), xlabel="T", xticks=sorted(set(cells["T"])))
-        ax.legend(loc="center right", ncols=2)
+        sharp = {"Sharp prediction for CP": cells.set_index([curve, "T"])["cp_sharp_rms"]}
+        plot.study(studies.curves(cells, [curve, "T"], POINTS), theory=sharp, legend=False, ax=ax)
+        ax.set_title(str(kind).capitalize())
     axes[0].set_ylabel(r"$\|\hat B - B\|_F$")
     studies.log_axis(axes[0].yaxis)
-    labels = ["CP, median", "Tucker, median", *list(STYLES)[2:]]
-    studies.legend(figure, dict(zip(labels, STYLES.values(), strict=True)))
+    studies.legend(figure, columns=5)
     return {"": figure}
 
 

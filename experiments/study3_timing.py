@@ -19,7 +19,7 @@ from jax import Array
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from cpjax import CP, Status, core
+from cpjax import CP, Status, core, plot
 from cpjax.baselines import pure
 from experiments.simulation import studies
 from experiments.simulation.designs import QUICK, Design
@@ -114,18 +114,20 @@ def draw(table: pd.DataFrame) -> dict[str, Figure]:
     """A panel for each rank."""
     figure, ranks = Figure(figsize=(10, 4.2)), table.groupby("R")
     axes = figure.subplots(1, len(ranks), sharey=True, squeeze=False)[0]
-    colors = dict(zip(table["method"].unique(), studies.COLORS, strict=False))
-    hollow = {"marker": "o", "markerfacecolor": "white", "linestyle": "none"}
+    ring: dict[str, Any] = {
+        "marker": "o",
+        "markersize": 10,
+        "fillstyle": "none",
+        "linestyle": "none",
+    }
     for ax, (rank, cells) in zip(axes, ranks, strict=True):
-        for method, line in cells.groupby("method"):
-            stopped = line[line["unconverged"] > 0]
-            ax.plot(line["p"], line["seconds_mean"], "o-", color=colors[method])
-            ax.plot(stopped["p"], stopped["seconds_mean"], color=colors[method], **hollow)
-        ax.set(title=f"R = {rank}", xlabel="p", xticks=sorted(set(cells["p"])))
+        measured = studies.curves(cells, ["method", "p"], {"Mean": "seconds_mean"})
+        plot.study(measured, x="p", legend=False, ax=ax).set_title(f"R = {rank}")
+        stopped = cells[cells["unconverged"] > 0]
+        ax.plot(stopped["p"], stopped["seconds_mean"], color="0.25", **ring)
     axes[0].set_ylabel("Mean seconds per fit, compilation apart")
     studies.log_axis(axes[0].yaxis)
-    entries: dict[str, Any] = {name: {"color": c, "marker": "o"} for name, c in colors.items()}
-    studies.legend(figure, entries | {"Some fits hit the step limit": hollow}, columns=3)
+    studies.legend(figure, {"Some fits hit the step limit": ring}, columns=3)
     return {"": figure}
 
 

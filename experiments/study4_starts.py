@@ -12,6 +12,7 @@ import dataclasses
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cpjax import plot
 from experiments.simulation import studies
 from experiments.simulation.designs import QUICK, QUICK_T, Design, fit_errors
 
@@ -43,23 +44,21 @@ def draw(table: pd.DataFrame) -> dict[str, Figure]:
     sizes = sorted(set(table["p"]))
     figure = Figure(figsize=(max(8, 2.9 * len(sizes)), 6))
     axes = figure.subplots(2, len(sizes), sharex=True, sharey=True, squeeze=False)
-    pairs = zip(STARTS, studies.COLORS, "os^", strict=False)
-    styles = {start: {"color": color, "marker": marker} for start, color, marker in pairs}
+    # Every panel has every start, so that each keeps its colour.
+    every = pd.MultiIndex.from_product([STARTS, sorted(set(table["T"]))], names=["start", "T"])
     for (dgp, p), cells in table.groupby(["dgp", "p"]):
         ax = axes[dgp - 1, sizes.index(p)]
-        for start, line in cells.groupby("start"):
-            share, spread = line["recovered_mean"], 2 * line["recovered_mcse"]
-            ax.errorbar(line["T"], share, spread, markersize=4, elinewidth=0.8, **styles[start])
+        shares = studies.curves(cells, ["start", "T"], {"": "recovered_mean"}).droplevel("points")
+        plot.study(shares.reindex(every).rename(LABELS), legend=False, ax=ax)
         ax.axvspan(1, cells["predictor_parameters"].iloc[0], color="0.9", zorder=0)
-        ax.set(title=f"DGP {dgp}, p = {p}", ylim=(-0.04, 1.04))
+        ax.set(title=f"DGP {dgp}, p = {p}", xlabel="", ylim=(-0.04, 1.04))
         ax.set_xlim(0.9 * table["T"].min(), 1.1 * table["T"].max())
         studies.log_axis(ax.xaxis, set(table["T"]))
     for ax in axes[-1]:
         ax.set_xlabel("T")
     for ax in axes[:, 0]:
         ax.set_ylabel("Share recovered")
-    entries = {LABELS[start]: style for start, style in styles.items()}
-    studies.legend(figure, {**entries, "Too few rows": {"color": "0.9", "linewidth": 9}})
+    studies.legend(figure, {"Too few rows": {"color": "0.9", "linewidth": 9}})
     return {"": figure}
 
 

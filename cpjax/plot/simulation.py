@@ -52,7 +52,7 @@ def study(
             Series or a DataArray along any settings, or a function that is called with the
             settings that it names, such as `lambda T: theory.expected_tar_error(coef, T)`. Of a
             record from `theory`, the field named like the output is drawn, or else `estimation`.
-        legend: Whether to draw one.
+        legend: Whether to draw one. Either way, `ax.get_legend_handles_labels()` has its entries.
         ax: Where to draw.
     """
     table, title = _measurements(runs, output, measure, column)
@@ -68,9 +68,9 @@ def study(
     lines = [level for level in varying if level != x]
     numeric = keys[x].dtype.kind in "iuf"
     places = keys[x].to_numpy() if numeric else pd.factorize(keys[x])[0]
-    colors, markers = _labels(keys, lines[:1]), _labels(keys, lines[1:])
+    colors, markers = _labels(keys, lines[:1]), _labels(keys, lines[1:] or lines)
     color_of = {name: f"C{i}" for i, name in enumerate(dict.fromkeys(colors))}
-    marker_of = {name: _MARKERS[i % len(_MARKERS)] for i, name in enumerate(dict.fromkeys(markers))}
+    marker_of = {name: _marker(i, len(lines) > 1) for i, name in enumerate(dict.fromkeys(markers))}
     predictions = theory if isinstance(theory, Mapping) else {"Theory": theory}
     field = str(output if output is not None else getattr(runs, "name", ""))
     curves = {k: _curve(p, keys, x, field) for k, p in predictions.items() if p is not None}
@@ -83,18 +83,17 @@ def study(
             line["value"],
             2 * line["mcse"],
             color=color_of[color],
-            marker=marker_of[marker],
-            markersize=4.5,
             linestyle="-" if numeric and not curves else "none",
             linewidth=1,
             zorder=3,
+            **marker_of[marker],
         )
     entries: list[tuple[str, dict[str, Any]]] = [
-        (name or "Measured", {"color": color, "marker": "o", "linestyle": "none"})
+        (name or "Measured", {"color": color, **marker_of.get(name, _marker(0))})
         for name, color in color_of.items()
         if name or curves
     ]
-    entries += [(k, {"marker": m, "linestyle": "none"}) for k, m in marker_of.items() if k]
+    entries += [(name, marker) for name, marker in marker_of.items() if len(lines) > 1]
     for i, (name, (values, levels)) in enumerate(curves.items()):
         style: dict[str, Any] = {"linestyle": _DASHES[i % len(_DASHES)], "linewidth": 1.2}
         apart = [level for level in lines if level in levels]
@@ -108,10 +107,12 @@ def study(
     if len(ticks) <= 8 or not numeric:
         ax.set_xticks(list(ticks), list(ticks.values()))
         text.literal(*ax.get_xticklabels())
-    text.literal(ax.set_xlabel(str(x)), ax.set_ylabel(title))
+    # An axis keeps its title's settings, which would spoil mathematics that the user sets later.
+    titles = ax.set_xlabel(str(x)), ax.set_ylabel(title)
+    text.literal(*(one for one in titles if "$" in one.get_text() or one.get_usetex()))
+    for name, style in entries:
+        ax.plot([], [], label=name, **{"color": _NEUTRAL, "linestyle": "none", **style})
     if legend and entries:
-        for name, style in entries:
-            ax.plot([], [], label=name, **{"color": _NEUTRAL, "markersize": 4.5, **style})
         text.legend(ax)
     return ax
 
@@ -140,6 +141,12 @@ def _measurements(
         if labels.nunique() == 1:
             names.insert(0, label_text(level, labels[0]))
     return table, ", ".join(names)
+
+
+def _marker(place: int, hollow: bool = False) -> dict[str, Any]:
+    """Markers that share a colour are `hollow` after the first, so that none hides another."""
+    style = {"markersize": 7.5, "fillstyle": "none"} if hollow and place else {"markersize": 4.5}
+    return {"marker": _MARKERS[place % len(_MARKERS)], **style}
 
 
 def _labels(keys: pd.DataFrame, levels: list[str]) -> list[str]:

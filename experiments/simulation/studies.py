@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from cpjax.montecarlo import summarize
+from cpjax.montecarlo import performance, summarize
 from experiments.simulation.designs import RECOVERY_MARGIN, Design
 from experiments.simulation.runner import Runner, widest_dtype
 
@@ -19,6 +19,7 @@ RESULTS = Path(__file__).parents[1] / "results"
 OUTPUT = Path(__file__).parents[2] / "output"
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 STYLE: Any = {
+    "axes.prop_cycle": plt.cycler(color=COLORS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -105,23 +106,21 @@ def over_theory(measured: xr.DataArray, expected: xr.DataArray, name: str) -> xr
 
     Only the replications that have both errors count.
     """
-    both = measured.notnull() & expected.notnull()
-    measured, expected = (x.where(both) ** 2 for x in (measured, expected))
-    top, bottom = (x.mean("replication") for x in (measured, expected))
-    squares = ((measured / top - expected / bottom) ** 2).sum("replication")
-    count, ratio = both.sum("replication"), (top / bottom) ** 0.5
-    spread = (squares / (count * (count - 1)).where(count > 1)) ** 0.5
-    return xr.Dataset({f"over_{name}": ratio, f"over_{name}_mcse": ratio * spread / 2})
+    both = xr.Dataset({"measured": measured.reset_coords(drop=True), "theory": expected})
+    found = performance(both, list(both), truth=0, measures="rmse", versus="theory")
+    ratios = found.xs(("measured", "rmse"), level=("method", "measure"))
+    return xr.Dataset({f"over_{name}": ratios["ratio"], f"over_{name}_mcse": ratios["ratio_mcse"]})
 
 
 def tabulate(design: Design, runs: xr.Dataset, statistics: dict[str, list[str]]) -> pd.DataFrame:
     """One row per cell, with a column `<quantity>_<statistic>` for each that is asked for.
 
-    A statistic is a column of `summarize`, or `rms`. In a dense design, `s` is `p`.
+    A statistic is a column of `summarize`, `rms` or `rms_mcse`. In a dense design, `s` is `p`.
     """
     summary = summarize(runs)
-    variance = summary["std"].fillna(0) ** 2 * (1 - 1 / summary["n"])
-    summary["rms"] = (summary["mean"] ** 2 + variance) ** 0.5
+    roots = performance(runs, list(statistics), truth=0, measures="rmse").droplevel("measure")
+    roots = roots.rename_axis(index={"method": "quantity"}).reorder_levels(summary.index.names)
+    summary = summary.assign(rms=roots["value"], rms_mcse=roots["mcse"])
     wide = summary.unstack("quantity")
     columns = {f"{q}_{stat}": wide[stat, q] for q, stats in statistics.items() for stat in stats}
     counts = {
@@ -145,7 +144,22 @@ def log_axis(axis: Any, ticks: Any = None) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def legend(figure: Figure, entries: dict[str, dict[str, Any]], columns: int = 4) -> None:
-    """A legend below the panels, from labels and their line styles."""
-    handles = [plt.Line2D([], [], **{"color": "0.25", **style}) for style in entries.values()]
-    figure.legend(handles, list(entries), loc="outside lower center", ncols=columns)
+def curves(cells: pd.DataFrame, by: list[str], points: dict[str, str]) -> pd.DataFrame:
+    """Columns of a saved table, by their labels in the legend, as a table for `plot.study`."""
+    cells = cells.set_index(by)
+    parts = {
+        label: cells.reindex(columns=[column, f"{column.removesuffix('_mean')}_mcse"])
+        for label, column in points.items()
+    }
+    named = {label: part.set_axis(["value", "mcse"], axis=1) for label, part in parts.items()}
+    return pd.concat(named, names=["points"]).reorder_levels([*by, "points"])
+
+
+def legend(figure: Figure, more: dict[str, dict[str, Any]] | None = None, columns: int = 4) -> None:
+    """One legend below all panels: their entries, and `more` from labels and line styles."""
+    pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
+    entries = {label: handle for pair in pairs for handle, label in pair}
+    entries = dict(sorted(entries.items(), key=lambda entry: entry[1].get_color()[0] != "C"))
+    for label, style in (more or {}).items():
+        entries[label] = plt.Line2D([], [], **{"color": "0.25", **style})
+    figure.legend(entries.values(), list(entries), loc="outside lower center", ncols=columns)

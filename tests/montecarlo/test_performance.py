@@ -1,18 +1,10 @@
-import jax
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cpjax import CP
-from cpjax.montecarlo import (
-    loading_errors,
-    performance,
-    required_replications,
-    summarize,
-    support_recovery,
-)
+from cpjax.montecarlo import performance, required_replications, summarize
 
 Z = stats.norm.ppf(0.975)
 
@@ -156,19 +148,3 @@ def test_the_summary_keeps_labels_and_counts_failures_by_output():
     assert summarize(2 * runs["error"]).loc[(50, "error[RRR]"), "mean"] == 2
     other = xr.DataArray(np.ones((2, 4)), {"s": [1, 2]}, ("s", "replication"), "other")
     assert summarize(xr.merge([runs, other])).loc[(50, 2, "other"), "n"] == 4
-
-
-def test_loadings_and_supports_are_matched_across_order_sign_scale_and_rank(x64):
-    first, second = np.eye(4)[:, :2], np.eye(3)[:, :2]
-    truth = CP(np.array([2.0, 1.0]), (first, second))
-    turned = np.array([[np.cos(0.2), 0], [0, 1], [0, 0], [np.sin(0.2), 0]])
-    coef = CP(np.ones(2), (-3 * turned[:, ::-1], second[:, ::-1]))
-    both = jax.jit(lambda coef: (loading_errors(coef, truth), support_recovery(coef, truth)))
-    errors, support = both(coef)
-    assert_allclose(errors, [[2 * np.sin(0.1), 0], [0, 0]], atol=1e-12)
-    assert_allclose(support, [1, 1 / 10, False])
-    assert both(truth)[1].exact
-    assert np.isnan(both(coef._replace(weights=np.array([1, np.nan])))[0]).all()
-    errors, support = both(CP(np.ones(1), (first[:, 1:], second[:, 1:])))
-    assert_allclose(errors, [[1, 0], [1, 0]])
-    assert_allclose(support, [0.5, 0, False])

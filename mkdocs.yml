@@ -44,6 +44,7 @@ nav:
       - forecasting.md
       - backtests.md
       - monte-carlo.md
+      - reporting.md
       - theory.md
       - devices.md
       - jit-vmap-grad.md

@@ -28,6 +28,7 @@ def replicate(
     coef_key, ar_key, data_key = jax.random.split(key, 3)
     with jax.enable_x64(True):
         truth = simulate.tar_coefficient(coef_key, shape, rank)
+        data: tuple[jax.Array, ...]
         if dgp == 1:
             data = simulate.regression(data_key, truth, simulate.ar_coefficients(ar_key, shape), T)
         else:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from cpjax.montecarlo.escapes import escape_latex, escape_markdown
 from cpjax.montecarlo.measures import TITLES
 from cpjax.montecarlo.summary import Runs, summarize
 
-Results = pd.DataFrame | Runs
+Results: TypeAlias = pd.DataFrame | Runs
 """A table from `performance` or `summarize`, or runs, which stand for their summary."""
 
 KINDS = ("measure", "quantity")

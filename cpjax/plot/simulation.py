@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from cpjax.montecarlo.tables import KINDS, Results, estimates, label_text, plain
 from cpjax.plot import text
 from cpjax.plot.canvas import canvas
 
-Prediction = Callable[..., object] | ArrayLike | pd.Series | xr.DataArray
+Prediction: TypeAlias = Callable[..., object] | ArrayLike | pd.Series | xr.DataArray
 
 _MARKERS = "os^DvP<X>"
 _DASHES = ("-", "--", ":", "-.")
@@ -60,7 +60,7 @@ def study(
     varying = [level for level in keys if keys[level].nunique() > 1]
     if x is None:
         x = next((level for level in ["T", *varying, *keys] if level in keys), None)
-    if x not in keys or x in KINDS:
+    if x is None or x not in keys or x in KINDS:
         settings = [level for level in keys if level not in KINDS]
         raise ValueError(
             f"x is {x!r}: pass a setting to draw against, of which there are {settings}."

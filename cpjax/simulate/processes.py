@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpjax.core import linalg
@@ -27,7 +28,7 @@ def regression(
     *,
     noise_cov: NoiseCov = None,
     df: float | None = None,
-    columns: Array | None = None,
+    columns: Array | np.ndarray | None = None,
     innovations: Innovations = None,
 ) -> tuple[Array, Array]:
     """DGP 1: `Y_t = <B, X_t> + E_t`, with independent stationary AR(1) entries in `X_t`.
@@ -70,7 +71,7 @@ def response(
     *,
     noise_cov: NoiseCov = None,
     df: float | None = None,
-    columns: Array | None = None,
+    columns: Array | np.ndarray | None = None,
     innovations: Innovations = None,
 ) -> Array:
     """`Y_t = <B, X_t> + E_t` for any predictors: those of `ma_predictors` or `tar`, or real ones.
@@ -114,7 +115,7 @@ def tar(
     df: float | None = None,
     burn_in: int = 500,
     lags: int | Sequence[int] | None = None,
-    columns: Array | None = None,
+    columns: Array | np.ndarray | None = None,
     innovations: Innovations = None,
 ) -> Array:
     """DGP 2: `T` rows of `Y_t = sum_l <B_l, Y_(t-l)> + E_t`, shape `(T, p...)`.

@@ -107,7 +107,7 @@ def over_theory(measured: xr.DataArray, expected: xr.DataArray, name: str) -> xr
     Only the replications that have both errors count.
     """
     both = xr.Dataset({"measured": measured.reset_coords(drop=True), "theory": expected})
-    found = performance(both, list(both), truth=0, measures="rmse", versus="theory")
+    found = performance(both, ["measured", "theory"], truth=0, measures="rmse", versus="theory")
     ratios = found.xs(("measured", "rmse"), level=("method", "measure"))
     return xr.Dataset({f"over_{name}": ratios["ratio"], f"over_{name}_mcse": ratios["ratio_mcse"]})
 
@@ -158,7 +158,7 @@ def curves(cells: pd.DataFrame, by: list[str], points: dict[str, str]) -> pd.Dat
 def legend(figure: Figure, more: dict[str, dict[str, Any]] | None = None, columns: int = 4) -> None:
     """One legend below all panels: their entries, and `more` from labels and line styles."""
     pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
-    entries = {label: handle for pair in pairs for handle, label in pair}
+    entries: dict[str, Any] = {label: handle for pair in pairs for handle, label in pair}
     entries = dict(sorted(entries.items(), key=lambda entry: entry[1].get_color()[0] != "C"))
     for label, style in (more or {}).items():
         entries[label] = plt.Line2D([], [], **{"color": "0.25", **style})

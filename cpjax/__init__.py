@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cpjax import core, simulate
+from cpjax import constraints, core, simulate
 from cpjax.checks import (
     ConvergenceWarning,
     DegeneracyWarning,
@@ -14,6 +14,7 @@ from cpjax.checks import (
     StationarityWarning,
 )
 from cpjax.core import CP, Status
+from cpjax.core.terms.term import Term
 from cpjax.fitting.average import Average, average
 from cpjax.fitting.loading import load
 from cpjax.fitting.many import Fits, fit_many
@@ -53,10 +54,12 @@ __all__ = [
     "StationarityWarning",
     "Status",
     "TARFit",
+    "Term",
     "auto_fit",
     "auto_tar",
     "average",
     "baselines",
+    "constraints",
     "core",
     "data",
     "distance",

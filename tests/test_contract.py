@@ -333,8 +333,6 @@ def mixed(given):
 
 @pytest.mark.slow
 def test_mixed_and_integer_inputs_give_floats(name):
-    if name == "core.matricize":
-        pytest.xfail("It does not promote the weights.")
     found = jax.tree.leaves(jax.eval_shape(CASES[name], **mixed(arguments(name))))
     kinds = {x.dtype.kind for x in found} - {"b"}
     assert "i" in kinds if name in KEEP_INTEGERS else kinds == {"f"}

@@ -9,7 +9,6 @@ import numpy as np
 
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
-from cpjax.core.radius import series_shape
 from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
 from theory._calls import check_coef, check_finite, is_traced, numpy_for, one_type
 
@@ -77,7 +76,7 @@ def _check_terms(terms: Terms) -> Terms:
     if active is not None and not is_traced(active) and np.all(active):
         active = None
     terms = Terms(None if terms.cp is None else check_coef(terms.cp), active=active, **checked)
-    shape = series_shape(terms)
+    shape = terms.series_shape
     for found in _square_shapes(terms):
         if not shape or found[: len(found) // 2 * 2] != found[: len(found) // 2] * 2:
             raise ValueError(

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from cpjax.core.cp import khatri_rao
-from cpjax.core.radius import series_shape
 from cpjax.core.tar import tar_parts
 from theory._calls import is_traced, one_type
 from theory._dynamics import General
@@ -36,7 +35,7 @@ class LagPolynomial:
                 "arrays: call this outside jit, vmap and grad."
             )
         (self._terms,), self._lags = one_type(model.terms), np.array(model.lags)
-        self._shape = series_shape(model.terms)
+        self._shape = model.terms.series_shape
         self._size = math.prod(self._shape)
         self._active = 1.0 if self._terms.active is None else self._terms.active.ravel()
         if (direct := self._terms.direct) is not None:

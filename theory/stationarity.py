@@ -89,7 +89,7 @@ def ma_coefficients(coef: CP, terms: int) -> MovingAverage:
 def tar_shape(model: CP | General) -> tuple[tuple[int, ...], int]:
     """The response's shape and the longest lag."""
     if isinstance(model, General):
-        return radius.series_shape(model.terms), max(model.lags)
+        return model.terms.series_shape, max(model.lags)
     response, _, lag_weights = tar.tar_parts(jax.tree.map(_blank, model))
     return model.shape[: len(response)], len(lag_weights)
 

@@ -17,13 +17,13 @@ from cpjax.core.cp import (
     normalize,
     truncate,
 )
+from cpjax.core.descent import Status
 from cpjax.core.estimator import Estimate, fit, fit_tar
 from cpjax.core.model import factor_series, objective, predict
 from cpjax.core.predictors import Lagged
 from cpjax.core.rank import RankChoice, RankTest, choose_rank, rank_test
-from cpjax.core.solver import Solution, Status, solve
+from cpjax.core.solver import Solution, solve, sweep, update_mode, update_predictor, update_response
 from cpjax.core.tar import forecast, lagged
-from cpjax.core.updates import sweep, update_predictor, update_response
 
 __all__ = [
     "CP",
@@ -57,6 +57,7 @@ __all__ = [
     "standard_errors",
     "sweep",
     "truncate",
+    "update_mode",
     "update_predictor",
     "update_response",
 ]

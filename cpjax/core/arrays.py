@@ -2,15 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
+Values = Array | np.ndarray
+"""JAX's arrays in the core, and NumPy's in a fitted model."""
+Index = Array | int
 
 
 def choose(condition: ArrayLike, first: Tree, second: Tree) -> Tree:
@@ -18,8 +22,10 @@ def choose(condition: ArrayLike, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 
-def replace(array: Array, index: Array, value: Array) -> Array:
+def replace(array: Array, index: Index, value: Array) -> Array:
     """`array.at[index].set(value)`, without the bounds checks of a scatter."""
+    if isinstance(index, int):  # A selection fuses with the steps around it.
+        return jnp.where(by_row(np.arange(len(array)) == index, array), value[None], array)
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
@@ -27,6 +33,33 @@ def diagonal(array: Array) -> Array:
     """`array[i, ..., i]`, without a gather."""
     on_diagonal = jnp.expand_dims(jnp.eye(len(array), dtype=bool), range(1, array.ndim - 1))
     return jnp.sum(jnp.where(on_diagonal, array, 0), axis=-1)
+
+
+def ratio(top: ArrayLike, bottom: Array) -> Array:
+    """`top / bottom`, or 0 where `bottom` is not positive."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def by_row(values: Values, like: Values) -> Values:
+    """One value per row, shaped to broadcast against `like`."""
+    return values.reshape(len(values), *[1] * (like.ndim - 1))
+
+
+def flatten(rows: Values) -> Values:
+    """Each row as a vector."""
+    return rows.reshape(len(rows), math.prod(rows.shape[1:]))
+
+
+def mode_product(rows: Values, matrix: Values, mode: int) -> Values:
+    """Multiply one mode of each row of `rows`, shape `(n, p...)`, by `matrix`."""
+    moved = rows.swapaxes(mode + 1, -1)
+    product = moved.reshape(-1, moved.shape[-1]) @ matrix.T
+    return product.reshape((*moved.shape[:-1], len(matrix))).swapaxes(mode + 1, -1)
+
+
+def total(parts: Sequence[Values]) -> Values:
+    """The sum of one array or more."""
+    return sum(parts[1:], parts[0])
 
 
 def draw(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...]) -> Array:

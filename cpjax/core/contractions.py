@@ -10,10 +10,14 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from cpjax.core.arrays import diagonal
+from cpjax.core.arrays import Index, diagonal, tied
 from cpjax.core.predictors import View
+
+# Fitted values that outgrow the cache are summed term by term, up to this rank, in the loop that
+# squares the residuals. A matrix product would write them all out and read them back.
+_FUSED_RANK = 8
+_CACHED_ENTRIES = 2**20
 
 
 def outer(loadings: Array, dims: Sequence[int]) -> Array:
@@ -24,8 +28,8 @@ def outer(loadings: Array, dims: Sequence[int]) -> Array:
     return product
 
 
-def design(data: View, loadings: Array, mode: ArrayLike) -> Array:
-    """`z_rdt`, the contraction over all modes but a traced `d`: `(R, largest dim, rows)`."""
+def design(data: View, loadings: Array, mode: Index) -> Array:
+    """`z_rdt`, the contraction over all modes but `d`: `(R, largest dim, rows)`."""
     loadings, order = loadings.astype(data.values.dtype), data.values.ndim - 1
 
     def contract(mode: int) -> Array:
@@ -36,11 +40,13 @@ def design(data: View, loadings: Array, mode: ArrayLike) -> Array:
             Z = jnp.stack([data.window(F, lag) for lag in data.lags], axis=1)
         return jnp.pad(Z, ((0, 0), (0, loadings.shape[2] - Z.shape[1]), (0, 0)))
 
+    if isinstance(mode, int):
+        return data.map_rows(contract(mode))
     branches = [functools.partial(contract, mode) for mode in range(len(data.dims))]
     return data.map_rows(jax.lax.switch(mode, branches))
 
 
-def paired_design(moments: Array, loadings: Array, mode: ArrayLike) -> Array:
+def paired_design(moments: Array, loadings: Array, mode: Index) -> Array:
     """`design` for `(dims..., R)`: one tensor per component, contracted with its own loadings."""
     return diagonal(design(View(moments), loadings, mode))
 
@@ -67,6 +73,25 @@ def moments(data: View, F: Array) -> Array:
     product = _flat(data.values) @ jax.lax.optimization_barrier(shifted.T)
     product = jax.lax.optimization_barrier(product)[:, :count]
     return product.reshape(*data.dims, len(F)).astype(F.dtype)
+
+
+def squared_error(response: Array, F: Array, Y: View) -> Array:
+    """`sum_t |Y_t - sum_r F[r, t] a_r|^2`, for stacked response loadings.
+
+    It sums the residuals themselves: an expansion in Gram matrices cancels under a strong signal.
+    A response has no map of rows other than a gain.
+    """
+    # Over all periods, since a slice of the data would be copied.
+    A, F, residuals = outer(response, Y.dims), Y.spread(F, 0), Y.values.reshape(Y.size, -1)
+    if Y.gain is not None:
+        # Tied to `F`, or XLA would keep the weighted data as a constant of the solver's loop.
+        gain, F = tied(Y.spread(Y.gain[None], 0), F)
+        residuals = residuals * gain
+    if len(F) > _FUSED_RANK or residuals.size <= _CACHED_ENTRIES:
+        return jnp.sum((residuals - jax.lax.optimization_barrier(A.T) @ F) ** 2)
+    for loading, series in zip(A, F, strict=True):
+        residuals -= loading[:, None] * series[None]
+    return jnp.sum(residuals**2)
 
 
 def row_products(data: View) -> Array:

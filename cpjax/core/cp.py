@@ -110,7 +110,8 @@ def distance(a: CP, b: CP) -> Array:
 def matricize(coef: CP, response_order: int) -> Any:
     """The dense `(p_y, q_x)` matrix whose rows run over the first `response_order` modes."""
     rows = math.prod(coef.shape[:response_order])
-    return coef.to_dense().reshape(*np.shape(coef.weights)[:-1], rows, -1)
+    with jax.numpy_dtype_promotion("standard"):
+        return coef.to_dense().reshape(*np.shape(coef.weights)[:-1], rows, -1)
 
 
 def normalize(x: Array, fallback: ArrayLike = 0.0, *, axis: int = 0) -> tuple[Array, Array]:
@@ -160,16 +161,20 @@ def unstack(loadings: Array, dims: Sequence[int]) -> tuple[Array, ...]:
     return tuple(loadings[mode, :, :dim].T for mode, dim in enumerate(dims))
 
 
-def canonical(coef: CP) -> CP:
+def canonical(coef: CP, *, keep_signs: Sequence[int] = ()) -> CP:
     """The same tensor with unit loadings and non-negative weights in falling order.
 
-    In every mode but the first, the entry of largest magnitude is positive.
+    In every mode but the first, the entry of largest magnitude is positive. The modes in
+    `keep_signs` are left as they are, and the first of the others takes the first's part.
     """
     coef = floats(coef)
     loadings, lengths = normalize(stack(coef.factors), axis=-1)
     signs = _sign(jnp.max(loadings, axis=-1) + jnp.min(loadings, axis=-1))
     weights = coef.weights * jnp.prod(lengths, axis=0)
-    signs = signs.at[0].set(_sign(weights) * jnp.prod(signs[1:], axis=0))
+    modes = np.arange(len(signs))[:, None]
+    carrier = modes == next((mode for mode in range(len(signs)) if mode not in keep_signs), 0)
+    signs = jnp.where(carrier | np.isin(modes, keep_signs), 1, signs)
+    signs = jnp.where(carrier, (_sign(weights) * jnp.prod(signs, axis=0))[None], signs)
     order = jnp.argsort(-jnp.abs(weights))
     return CP(jnp.abs(weights)[order], unstack((loadings * signs[..., None])[:, order], coef.shape))
 

@@ -11,36 +11,35 @@ from jax.flatten_util import ravel_pytree
 
 from cpjax.core import linalg
 from cpjax.core.arrays import diagonal
-from cpjax.core.contractions import all_series
 from cpjax.core.cp import normalize
+from cpjax.core.descent import Objective
+from cpjax.core.iterate import Iterate
 from cpjax.core.precision import full_precision
-from cpjax.core.problem import Iterate, Problem, penalised_loss
 
 
 @jax.custom_jvp
-def differentiable(minimum: Iterate, loss: Array, problem: Problem) -> tuple[Iterate, Array]:
+def differentiable(minimum: Iterate, loss: Array, problem: Objective) -> tuple[Iterate, Array]:
     """`minimum` and its `loss`, as functions of the `problem` that they solve."""
     return minimum, loss
 
 
 @differentiable.defjvp
 @full_precision
-def _derivative(primals: tuple[Iterate, Array, Problem], tangents: tuple) -> tuple[tuple, tuple]:
+def _derivative(primals: tuple[Iterate, Array, Objective], tangents: tuple) -> tuple[tuple, tuple]:
     minimum, loss = differentiable(*primals)
     problem, change = primals[2], tangents[2]
     origin, unravel = ravel_pytree(minimum)
-    # Padding, entries off a sparse support and components that are off all stay at zero.
+    # Padding, entries that a constraint holds at zero and components that are off all stay there.
     free = origin != 0
 
     def iterate(values: Array) -> Iterate:
         weights, *sides = unravel(jnp.where(free, values, 0))
         return Iterate(weights, *(normalize(side, axis=-1)[0] for side in sides))
 
-    def objective(values: Array, problem: Problem) -> Array:
-        at = iterate(values)
-        return penalised_loss(at, all_series(problem.X, at.predictor), problem)
+    def objective(values: Array, problem: Objective) -> Array:
+        return problem.loss(iterate(values))
 
-    def slope(problem: Problem) -> tuple[Array, Array]:
+    def slope(problem: Objective) -> tuple[Array, Array]:
         return jax.value_and_grad(objective)(origin, problem)
 
     def curvature(direction: Array) -> Array:

@@ -4,64 +4,69 @@ Each is solved for a step from the current value, with a damping at the level of
 So the step never raises the loss, and the damping leaves no bias at convergence.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.core import linalg
-from cpjax.core.arrays import diagonal
-from cpjax.core.cp import largest
+from cpjax.core.arrays import Index, diagonal
+from cpjax.core.devices import launches_kernels
+
+Refit = Callable[[Index, Array], Array]
+"""From a component and its `(T,)` residual to its new coefficients."""
+
+_BY_HAND = 4  # Up to this size, elimination written out fuses into a kernel or two.
 
 
 def damped_solve(gram: Array, right: Array) -> Array:
     """Solve `gram @ x = right` for a positive semi-definite `gram`, damped by its diagonal."""
-    guard = 4 * (len(gram) + 4) * jnp.finfo(gram.dtype).eps
-    raised = jnp.where(gram > 0, (1 + guard) * gram, 1)
-    damped = jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram)
-    return linalg.solve_positive(damped, right, symmetrize_input=False)
+    if len(gram) <= _BY_HAND and launches_kernels():
+        return _eliminate(_damped(gram), right)
+    return linalg.solve_positive(_damped(gram), right, symmetrize_input=False)
+
+
+def regressions(Z: Array, current: Array, ridges: Array) -> Refit:
+    """`regress` for each of `R` designs `(R, q, T)`, with all systems factorised in one call."""
+    if _is_wide(*Z.shape[1:]):
+        return lambda r, residual: regress(Z[r], residual, current[r], ridges[r])
+    grams = ridge_grams(Z, ridges)
+    roots = linalg.cholesky(jax.vmap(_damped)(grams), symmetrize_input=False)
+    used, pull = jnp.any(Z != 0, axis=2), ridges[:, None] * current
+    if launches_kernels():
+        # Solving for every row of the design takes more arithmetic, but a single call.
+        solved = linalg.cho_solve(roots, jnp.concatenate([Z, pull[..., None]], axis=2))
+
+    def refit(r: Index, residual: Array) -> Array:
+        if launches_kernels():
+            step = jnp.sum(solved[r] * jnp.append(residual, -jnp.ones_like(ridges[0]))[None], 1)
+        else:
+            step = linalg.cho_solve(roots[r], Z[r] @ residual - pull[r])
+        return jnp.where(used[r], current[r] + step, 0)
+
+    return refit
+
+
+def ridge_grams(Z: Array, ridges: Array) -> Array:
+    """`Z[r] @ Z[r].T + ridges[r] * I`, shape `(R, q, q)`."""
+    eye = jnp.eye(Z.shape[1], dtype=Z.dtype)
+    return jnp.einsum("rpt,rqt->rpq", Z, Z) + ridges[:, None, None] * eye[None]
 
 
 def regress(Z: Array, residual: Array, current: Array, ridge: ArrayLike) -> Array:
     """Minimise `|residual - (b - current) @ Z|^2 + ridge |b|^2`, where `Z` is `(q, T)`.
 
-    A row of zeros in `Z`, such as a constant series after centring, gets no loading.
+    It solves a `T x T` system, and so suits far more unknowns than rows. A row of zeros in `Z`,
+    such as a constant series after centring, gets no loading.
     """
-    q, T = Z.shape
-    if q <= max(2 * T, 64):
-        gram, gradient = normal_equations(Z, residual, current, ridge)
-        return jnp.where(diagonal(gram) > ridge, current + damped_solve(gram, gradient), 0)
-    # Far more unknowns than rows: solve a T x T system instead.
-    kernel = Z.T @ Z
+    T, kernel = Z.shape[1], Z.T @ Z
     guard = jnp.sqrt(jnp.finfo(Z.dtype).eps) * jnp.trace(kernel) / T
     guard = jnp.where(guard > 0, guard, 1)
     anchor = jnp.where(jnp.any(Z != 0, axis=1), current * guard / (ridge + guard), 0)
     kernel += (ridge + guard) * jnp.eye(T, dtype=Z.dtype)
     return anchor + Z @ damped_solve(kernel, residual + (current - anchor) @ Z)
-
-
-def regress_sparse(
-    Z: Array, residual: Array, current: Array, ridge: ArrayLike, level: ArrayLike
-) -> Array:
-    """`regress` with at most `level` non-zero entries.
-
-    Truncation alone can raise the loss when predictors are correlated. So this refits both on the
-    current entries and on the largest of the unrestricted solution, and keeps the better.
-    """
-    gram, gradient = normal_equations(Z, residual, current, ridge)
-    energy = diagonal(gram)
-
-    def refit(support: Array) -> tuple[Array, Array]:
-        support &= energy > ridge
-        dropped = jnp.where(support, 0, current)
-        block = jnp.where(support[:, None] & support[None], gram, 0)
-        step = damped_solve(block, jnp.where(support, gradient + gram @ dropped, 0)) - dropped
-        return current + step, step @ (gram @ step - 2 * gradient)
-
-    free = current + damped_solve(gram, gradient)
-    supports = largest(jnp.stack([current, free]), level, axis=1)
-    loadings, changes = jax.vmap(refit)(supports)
-    return loadings[jnp.argmin(changes)]
 
 
 def exchange_step(gram: Array, gradient: Array, values: Array, groups: Array) -> Array:
@@ -93,8 +98,24 @@ def exchange_step(gram: Array, gradient: Array, values: Array, groups: Array) ->
     return jnp.where(gain[i, j] > 0, jnp.where(entry == i, -values, exchanged), step)
 
 
-def normal_equations(
-    Z: Array, residual: Array, current: Array, ridge: ArrayLike
-) -> tuple[Array, Array]:
-    """The Gram matrix and the right-hand side for the step of `regress`."""
-    return Z @ Z.T + ridge * jnp.eye(len(Z), dtype=Z.dtype), Z @ residual - ridge * current
+def _is_wide(unknowns: int, rows: int) -> bool:
+    return unknowns > max(2 * rows, 64)
+
+
+def _damped(gram: Array) -> Array:
+    guard = 4 * (len(gram) + 4) * jnp.finfo(gram.dtype).eps
+    raised = jnp.where(gram > 0, (1 + guard) * gram, 1)
+    return jnp.where(jnp.eye(len(gram), dtype=bool), raised, gram)
+
+
+def _eliminate(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan elimination, which needs no pivoting for a positive definite matrix."""
+    size = len(matrix)
+    rows = [[matrix[i, j] for j in range(size)] + [right[i]] for i in range(size)]
+    for k in range(size):
+        rows[k] = [entry / rows[k][k] for entry in rows[k]]
+        for i in set(range(size)) - {k}:
+            rows[i] = [
+                own - rows[i][k] * pivot for own, pivot in zip(rows[i], rows[k], strict=True)
+            ]
+    return jnp.stack([row[-1] for row in rows])

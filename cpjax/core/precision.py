@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,6 +24,16 @@ def floats(tree: Tree) -> Tree:
     """Every array of `tree` in their common floating dtype."""
     dtype = float_dtype(tree)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def as_dtype(tree: Tree, dtype: DTypeLike) -> Tree:
+    """`tree` with its floating arrays in `dtype`. Masks and indices stay as they are."""
+
+    def cast(leaf: ArrayLike) -> jax.Array:
+        array = jnp.asarray(leaf)
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    return jax.tree.map(cast, tree)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:

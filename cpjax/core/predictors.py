@@ -6,11 +6,14 @@ data have been contracted to a few series, and no copy of the data is made for a
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from cpjax.core.arrays import Values
 
 
 @jax.tree_util.register_dataclass
@@ -102,6 +105,11 @@ class View:
         """The array itself, shape `(dims..., rows)`."""
         windows = [self.map_rows(self.window(self.values, lag)) for lag in self.lags]
         return windows[0] if len(windows) == 1 else jnp.stack(windows, axis=-2)
+
+
+def lagged_values(Y: Values, lags: Sequence[int]) -> tuple[Values, ...]:
+    """`Y_(t-l)` for each of `lags`, at the `T - max(lags)` rows that have them all."""
+    return tuple(Y[max(lags) - lag : len(Y) - lag] for lag in lags)
 
 
 def view(data: Array) -> View:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from cpjax.core.arrays import draw, replace
 from cpjax.core.envelope import refuse_derivative
-from cpjax.core.precision import full_precision
+from cpjax.core.precision import float_dtype, full_precision
 from cpjax.core.roots import matrix_radius
 from cpjax.core.terms.model import Terms
 
@@ -23,22 +23,9 @@ _ROUNDS = 11
 """Even roots that the last round's power cannot separate are too close to matter."""
 
 
-def series_shape(terms: Terms) -> tuple[int, ...]:
-    """The shape of one row of an autoregression that has a term on its past."""
-    if terms.own is not None:
-        return terms.own.coef.shape[1:]
-    if terms.modes is not None:
-        return tuple(matrices.shape[1] for matrices in terms.modes.matrices)
-    if terms.cp is not None:
-        return terms.cp.shape[: len(terms.cp.shape) // 2]
-    if terms.direct is None:
-        raise ValueError("The model has no term on its past: pass a CP term, or any other.")
-    return terms.direct.coef.shape[: terms.direct.coef.ndim // 2]
-
-
 def dense_companion(terms: Terms, lags: tuple[int, ...]) -> Array:
     """The companion matrix, of side `max(lags) * p_y`."""
-    shape = series_shape(terms)
+    shape = terms.series_shape
     side, size = max(lags) * math.prod(shape), math.prod(shape)
     states = jnp.eye(side, dtype=_dtype(terms)).reshape(side, max(lags), *shape)
     top = terms.apply_lags([states[:, lag - 1] for lag in lags]).reshape(side, size).T
@@ -58,7 +45,7 @@ def operator_radius(terms: Terms, lags: tuple[int, ...], tol: ArrayLike = 1e-8) 
         lags: Its lags.
         tol: Stop when two rounds agree to this relative difference. A looser one is quicker.
     """
-    shape, dtype = (max(lags), *series_shape(terms)), _dtype(terms)
+    shape, dtype = (max(lags), *terms.series_shape), _dtype(terms)
     if math.prod(shape) <= DENSE_SIDE:
         return matrix_radius(dense_companion(terms, lags))
     terms = refuse_derivative(
@@ -139,6 +126,4 @@ def _arnoldi(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Arra
 
 
 def _dtype(terms: Terms) -> jnp.dtype:
-    return jnp.result_type(
-        float, *jax.tree.leaves((terms.cp, terms.own, terms.modes, terms.direct))
-    )
+    return float_dtype(terms.cp, [term.coef for term in terms.others])

@@ -1,9 +1,9 @@
-"""The solver: accelerated sweeps until the loss and the coefficient settle.
+"""The paper's model from a given start: its single blocks, a sweep, and the whole descent.
 
-`begin` makes a `Run`, `step` takes one sweep, `descend` repeats it, and `finish` reads the result.
+All go through the same updates as `fit`. A `constraints` argument maps the place of a mode in
+`coef.factors` to a `Constraint`, or to a list of them.
 """
 
-import enum
 import functools
 from typing import NamedTuple
 
@@ -12,28 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.core.acceleration import extrapolate, gauss_newton
-from cpjax.core.arrays import choose, replace
-from cpjax.core.batching import anywhere, repeat
+from cpjax.core.constraints import Constraint
 from cpjax.core.contractions import all_series
-from cpjax.core.cp import CP, canonical
+from cpjax.core.cp import CP
+from cpjax.core.descent import Descent, Goal, begin, descend
+from cpjax.core.envelope import refuse_derivative
 from cpjax.core.implicit import differentiable
+from cpjax.core.iterate import Constraints, Iterate, by_mode
+from cpjax.core.plain import PlainObjective, as_given
 from cpjax.core.precision import full_precision
-from cpjax.core.problem import Iterate, Problem, penalised_loss, prepare, to_cp, to_iterate
 from cpjax.core.sparsity import Sparsity
-from cpjax.core.updates import predictor_step, project, response_step
-
-# A longer run is in a swamp between components, where Gauss-Newton seldom repays its cost.
-_EARLY_SWEEPS = 24
-_LATE_PERIOD = 4
-
-
-class Status(enum.IntEnum):
-    """How the solver ended."""
-
-    CONVERGED = 0
-    MAX_SWEEPS = 1
-    NOT_FINITE = 2
+from cpjax.core.updates import predictor_step, response_step
 
 
 class Solution(NamedTuple):
@@ -55,25 +44,94 @@ class Solution(NamedTuple):
     status: Array
 
 
-class Run(NamedTuple):
-    """A descent, which can be paused after any sweep and resumed as if it had not been."""
+@functools.partial(jax.jit, static_argnames="mode")
+@full_precision
+def update_mode(
+    coef: CP,
+    X: Array,
+    Y: Array,
+    mode: int,
+    constraint: Constraint | None = None,
+    *,
+    sparsity: Sparsity = None,
+    constraints: Constraints = None,
+    ridge: ArrayLike = 0.0,
+) -> CP:
+    """One block of Algorithm 1: least squares for the weights and the loadings of one mode.
 
-    iterate: Iterate
-    previous: Iterate
-    streak: Array  # Sweeps accepted in a row: at 0 the next is plain, then ever bolder.
-    loss: Array
-    negligible: Array  # A loss that is only rounding error.
-    history: Array
-    sweeps: Array
-    converged: Array
+    Args:
+        coef: The present estimate.
+        X: Shape `(T, q...)`.
+        Y: Shape `(T, p...)`.
+        mode: Its place in `coef.factors`. It is static.
+        constraint: On that mode.
+        sparsity: As in `fit`.
+        constraints: Those of the whole model. Another mode's penalty acts here as a ridge.
+        ridge: As in `fit`.
+    """
+    count, order = len(coef.factors), Y.ndim - 1
+    if not -count <= mode < count:
+        raise ValueError(f"mode is {mode}: pass a place in coef.factors, from 0 to {count - 1}.")
+    sparsity = by_mode(sparsity, None if constraint is None else {mode: constraint}, count)
+    objective, point = _posed(coef, X, Y, sparsity, constraints, ridge)
+    if mode % count < order:
+        return objective.limits.to_cp(_response(point, objective, mode % count))
+    return objective.limits.to_cp(_predictor(point, objective, mode % count - order))
 
 
-class Task(NamedTuple):
-    """What a run descends, and how far: to `tol`, or until it has `limit` sweeps in all."""
+@jax.jit
+@full_precision
+def update_response(
+    coef: CP,
+    X: Array,
+    Y: Array,
+    *,
+    sparsity: Sparsity = None,
+    constraints: Constraints = None,
+    ridge: ArrayLike = 0.0,
+) -> CP:
+    """Step 1: least squares for the weights and the loadings of each response mode in turn.
 
-    problem: Problem
-    tol: Array
-    limit: Array
+    A free mode is solved for all components at once, and a constrained one component by
+    component. A scalar response has nothing to update.
+    """
+    objective, point = _posed(coef, X, Y, sparsity, constraints, ridge)
+    return objective.limits.to_cp(_response(point, objective))
+
+
+@jax.jit
+@full_precision
+def update_predictor(
+    coef: CP,
+    X: Array,
+    Y: Array,
+    *,
+    sparsity: Sparsity = None,
+    constraints: Constraints = None,
+    ridge: ArrayLike = 0.0,
+) -> CP:
+    """Step 2: least squares for the weight and one predictor loading at a time.
+
+    Modes are taken in turn, and components in turn within each.
+    """
+    objective, point = _posed(coef, X, Y, sparsity, constraints, ridge)
+    return objective.limits.to_cp(_predictor(point, objective))
+
+
+@jax.jit
+@full_precision
+def sweep(
+    coef: CP,
+    X: Array,
+    Y: Array,
+    *,
+    sparsity: Sparsity = None,
+    constraints: Constraints = None,
+    ridge: ArrayLike = 0.0,
+) -> CP:
+    """One sweep of Algorithm 1: `update_predictor`, then `update_response`."""
+    objective, point = _posed(coef, X, Y, sparsity, constraints, ridge)
+    return objective.limits.to_cp(objective.sweep(point, None)[0])
 
 
 @functools.partial(jax.jit, static_argnames="max_sweeps")
@@ -84,6 +142,7 @@ def solve(
     Y: Array,
     *,
     sparsity: Sparsity = None,
+    constraints: Constraints = None,
     ridge: ArrayLike = 0.0,
     tol: ArrayLike = 1e-6,
     max_sweeps: int = 500,
@@ -97,92 +156,39 @@ def solve(
     There is no intercept. Rows of zeros change nothing, so samples of several lengths can share
     a compiled program, and so can ranks: a component whose loadings are all zero stays off.
 
-    Derivatives in `X`, `Y` and `ridge` are those of the minimum, on its support if it is sparse.
+    Derivatives in `X`, `Y` and the penalties are those of the minimum, with its zeros held.
     """
-    problem = prepare(X, Y, sparsity, ridge)
-    start, fixed, tol = jax.lax.stop_gradient((start, problem, tol))
-    run = begin(to_iterate(start, fixed), fixed, max_sweeps)
-    task = Task(fixed, jnp.asarray(tol).astype(run.loss.dtype), jnp.int32(max_sweeps))
-    return finish(descend(run, task), problem)
+    objective, point = _posed(start, X, Y, sparsity, constraints, ridge)
+    point, fixed, tol = jax.lax.stop_gradient((point, objective, tol))
+    descent = begin(point, fixed, max_sweeps + 1)
+    goal = Goal(fixed, jnp.asarray(tol).astype(descent.loss.dtype), jnp.int32(max_sweeps))
+    return solution(descend(descent, goal), objective)
 
 
-def begin(start: Iterate, problem: Problem, max_sweeps: int) -> Run:
-    """A run of no sweeps."""
-    loss = penalised_loss(start, all_series(problem.X, start.predictor), problem)
-    negligible = jnp.finfo(loss.dtype).eps * jnp.sum(problem.Y.values**2)
-    return run_at(start, loss, max_sweeps)._replace(negligible=negligible)
+def solution(descent: Descent[Iterate], objective: PlainObjective) -> Solution:
+    """What `descent` has reached, with its derivatives in `objective`."""
+    limits = objective.limits
+    for side in limits[:2]:
+        for constraint in side.constrained.values():
+            if not constraint.main.differentiable:
+                message = f"A fit under {type(constraint.main).__name__} has no derivative."
+                objective = refuse_derivative(objective, f"{message} Take differences instead.")
+    point, loss = differentiable(descent.point, descent.loss, objective)
+    coef = limits.canonical(limits.to_cp(point))
+    return Solution(coef, loss, descent.history, descent.sweeps, descent.status)
 
 
-def run_at(start: Iterate, loss: Array, max_sweeps: int) -> Run:
-    """A run of no sweeps whose loss is known."""
-    history, sweeps = jnp.full(max_sweeps + 1, loss), jnp.zeros((), jnp.int32)
-    one, zero = jnp.ones_like(loss), jnp.zeros_like(loss)
-    return Run(start, start, one, loss, zero, history, sweeps, jnp.zeros((), bool))
+def _posed(
+    coef: CP, X: Array, Y: Array, sparsity: Sparsity, constraints: Constraints, ridge: ArrayLike
+) -> tuple[PlainObjective, Iterate]:
+    objective = as_given(X, Y, by_mode(sparsity, constraints, len(coef.factors)), ridge)
+    return objective, objective.start_at(coef)
 
 
-def step(run: Run, task: Task) -> Run:
-    """One sweep from a bolder point, kept only if the loss falls."""
-    problem, tol, streak = task.problem, task.tol, run.streak
-    trial = extrapolate(run.iterate, run.previous, jnp.maximum(streak - 2, 0) / (streak + 1))
-    projection = project(trial.response, problem.Y)
-    joint = (streak > 0) & ((run.sweeps < _EARLY_SWEEPS) | (run.sweeps % _LATE_PERIOD == 0))
-    trial = _maybe_gauss_newton(joint, trial, projection, problem)
-    trial, F = predictor_step(trial, projection, problem)
-    trial = response_step(trial, F, problem)
-    loss = penalised_loss(trial, F, problem)
-
-    accepted = loss < run.loss
-    distance = _relative_step(trial, run.iterate)
-    settled = (run.loss - loss <= tol * loss) & (distance <= tol)
-    # On noiseless data the loss can fall by a steady share for ever.
-    settled |= (loss <= run.negligible) & (distance <= tol * tol)
-    loss = jnp.where(accepted | (streak == 0) & jnp.isnan(loss), loss, run.loss)
-    return run._replace(
-        iterate=choose(accepted, trial, run.iterate),
-        previous=run.iterate,
-        streak=jnp.where(accepted, streak + 1, 0),
-        loss=loss,
-        history=replace(run.history, run.sweeps + 1, loss),
-        sweeps=run.sweeps + 1,
-        # Only rounding error stops a plain sweep from descending.
-        converged=jnp.where(accepted, settled & (joint | (streak == 0)), streak == 0),
-    )
+def _response(point: Iterate, objective: PlainObjective, only: int | None = None) -> Iterate:
+    F = all_series(objective.X, point.predictor)
+    return response_step(point, F, objective.Y, objective.limits, only)
 
 
-def unfinished(run: Run, task: Task) -> Array:
-    """Whether `run` needs another sweep."""
-    return ~run.converged & jnp.isfinite(run.loss) & (run.sweeps < task.limit)
-
-
-def descend(run: Run, task: Task) -> Run:
-    """Sweep until the run is finished."""
-    return repeat(unfinished, step, run, task)
-
-
-def finish(run: Run, problem: Problem) -> Solution:
-    """The `Solution` that `run` has reached, with its derivatives in `problem`."""
-    status = jnp.where(run.converged, Status.CONVERGED.value, Status.MAX_SWEEPS.value)
-    status = jnp.where(jnp.isfinite(run.loss), status, Status.NOT_FINITE.value)
-    ran = jnp.arange(len(run.history), dtype=jnp.int32) <= run.sweeps
-    history = jnp.where(ran, run.history, run.loss)
-    iterate, loss = differentiable(run.iterate, run.loss, problem)
-    return Solution(canonical(to_cp(iterate, problem)), loss, history, run.sweeps, status)
-
-
-def _maybe_gauss_newton(
-    wanted: Array, iterate: Iterate, projection: tuple[Array, Array], problem: Problem
-) -> Iterate:
-    # A `cond` on a batched flag would copy the data into both of its branches.
-    def moved() -> Iterate:
-        return choose(wanted, gauss_newton(iterate, projection, problem), iterate)
-
-    return jax.lax.cond(anywhere(wanted), moved, lambda: iterate)
-
-
-def _relative_step(a: Iterate, b: Iterate) -> Array:
-    """The squared step in the weights and weighted loadings, over the squared weights."""
-    turns = jnp.sum((a.response - b.response) ** 2, axis=(0, 2))
-    turns += jnp.sum((a.predictor - b.predictor) ** 2, axis=(0, 2))
-    size = jnp.sum(a.weights**2)
-    moved = jnp.sum((a.weights - b.weights) ** 2 + a.weights**2 * turns)
-    return moved / jnp.where(size > 0, size, 1)
+def _predictor(point: Iterate, objective: PlainObjective, only: int | None = None) -> Iterate:
+    return predictor_step(point, objective.projection(point), objective.limits, only)[0]

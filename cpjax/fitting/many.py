@@ -10,24 +10,24 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cpjax.checks import ConvergenceWarning, FitWarning, integer, warn
-from cpjax.core import CP, Estimate, Status
+from cpjax.core import CP, Status
 from cpjax.core.devices import platform
+from cpjax.core.terms.term import Term
 from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_options
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.labelled.lazy import xr
 from cpjax.models import engine
 from cpjax.models.diagnostics import Problem, not_finite
-from cpjax.models.estimation import check_terms, estimate
+from cpjax.models.estimation import check_terms, estimate, estimate_batch
 from cpjax.models.forms import Data
-from cpjax.models.model import Model, is_plain
-from cpjax.models.options import Init, Options, SparsityLike, check_init
+from cpjax.models.model import Model
+from cpjax.models.options import ConstraintsLike, Init, Options, SparsityLike, check_init
 from cpjax.models.reading import SampleOptions
 from cpjax.models.sample import Sample, Series
 from cpjax.models.seasons import SeasonLike
 from cpjax.runtime.forks import refuse_if_forked
 from cpjax.runtime.memory import BatchSize, largest_batch
-from cpjax.runtime.scopes import outside_mesh
 from cpjax.runtime.threads import in_threads
 
 
@@ -145,7 +145,9 @@ def fit_many(
     season: SeasonLike = None,
     trend: bool = False,
     exog: Data | None = None,
+    terms: Sequence[Term] | None = None,
     sparsity: SparsityLike = None,
+    constraints: ConstraintsLike = None,
     ridge: float = 0.0,
     intercept: bool = True,
     standardize: bool = False,
@@ -172,8 +174,7 @@ def fit_many(
         init: As in `fit`. A `CP` may have a replication axis.
         batch_size: How many fits to run as one vectorised program, or fewer if the device refuses
             that many. By default a CPU runs one fit per core, and an accelerator up to 1,024 in
-            half of its memory. This is for the paper's model: fits with other terms, gaps or
-            weights always run one per core.
+            half of its memory.
 
     Returns:
         The fits.
@@ -188,7 +189,9 @@ def fit_many(
     )
     data = _Replications(Xs, Ys, reading)
     shared = {
+        "terms": terms,
         "sparsity": sparsity,
+        "constraints": constraints,
         "ridge": ridge,
         "intercept": intercept,
         "direct": direct,
@@ -209,8 +212,8 @@ def fit_many(
     init = check_init(init, data.first.modes, options.rank, (count,))
     inits = [engine.member(init, i) if isinstance(init, CP) else init for i in range(count)]
     batch = _batch_size(batch_size, data, options)
-    if batch and all(is_plain(sample, options) for sample in samples):
-        models = _in_batches(samples, options, inits, batch)
+    if batch:
+        models = estimate_batch(samples, options, inits, batch)
     else:
         models = in_threads(
             lambda i: estimate(samples[i], options, inits[i]), range(count), spare=1
@@ -229,18 +232,6 @@ def _batch_size(asked: int | None, data: _Replications, options: Options) -> Bat
         return None
     each = (data.Xs[0].size + data.Ys[0].size) * np.dtype(options.dtype).itemsize
     return BatchSize(largest_batch(count), "fit", member_bytes=each)
-
-
-def _in_batches(
-    samples: Sequence[Sample], options: Options, inits: Sequence[Init], batch: BatchSize
-) -> list[Model]:
-    def run(members: Sequence[int], size: int) -> list[Estimate]:
-        designs = [samples[i].design() for i in members]
-        return engine.estimate_batch(designs, options, [inits[i] for i in members], size)
-
-    with outside_mesh():
-        found = batch.map(run, range(len(samples)))
-    return [Model.from_estimate(s, options, each) for s, each in zip(samples, found, strict=True)]
 
 
 def _warn_once_per_kind(models: Sequence[Model]) -> None:

@@ -10,13 +10,21 @@ from numpy.typing import DTypeLike
 from cpjax.checks import warn
 from cpjax.core import Status
 from cpjax.core.terms import Terms
+from cpjax.core.terms.term import Term
 from cpjax.fitting.results import Fit
 from cpjax.fitting.tar import TARFit, result
 from cpjax.models.diagnostics import not_finite
 from cpjax.models.estimation import check_terms, estimate
 from cpjax.models.forms import Data
-from cpjax.models.options import NAMES, Init, Options, SparsityLike, check_init, check_options
-from cpjax.models.reading import SampleOptions
+from cpjax.models.options import (
+    NAMES,
+    ConstraintsLike,
+    Init,
+    Options,
+    SparsityLike,
+    check_init,
+    check_options,
+)
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
 from cpjax.runtime.forks import refuse_if_forked
@@ -31,7 +39,9 @@ def fit(
     season: SeasonLike = None,
     trend: bool = False,
     exog: Data | None = None,
+    terms: Sequence[Term] | None = None,
     sparsity: SparsityLike = None,
+    constraints: ConstraintsLike = None,
     ridge: float = 0.0,
     intercept: bool = True,
     standardize: bool = False,
@@ -62,9 +72,12 @@ def fit(
         trend: Whether each series gets a linear trend.
         exog: Series of shape `(T, k)` or `(T,)` whose row `t` enters the equation of `Y_t`, with a
             free coefficient for each response.
+        terms: Terms of your own, each of a subclass of `cpjax.Term`.
         sparsity: The most non-zero entries in a loading: one level for all modes, one entry per
             mode (the response's, then the predictor's), or a dict by mode name. `None` leaves a
             mode dense.
+        constraints: A dict from modes, by name or by place in `coef.factors`, to one of
+            `cpjax.constraints` or to a list of them.
         ridge: The penalty on the squared weights. Real data usually needs one.
         intercept: Whether to fit `c`.
         standardize: Whether to give each series mean 0 and variance 1 first. The coefficients
@@ -92,9 +105,31 @@ def fit(
         FitWarning: If the fit has not converged, is not identified, is degenerate, or is
             dominated by wild rows.
     """
-    arguments = dict(locals())
-    sample = Sample.regression(X, Y, **sample_options(arguments))
-    options = fit_options(sample, rank, arguments)
+    sample = Sample.regression(
+        X,
+        Y,
+        season=season,
+        trend=trend,
+        exog=exog,
+        standardize=standardize,
+        missing=missing,
+        row_weights=row_weights,
+    )
+    given = {
+        "direct": direct,
+        "terms": terms,
+        "sparsity": sparsity,
+        "constraints": constraints,
+        "ridge": ridge,
+        "intercept": intercept,
+        "noise": noise,
+        "outliers": outliers,
+        "seed": seed,
+        "tol": tol,
+        "max_sweeps": max_sweeps,
+        "dtype": dtype,
+    }
+    options = fit_options(sample, rank, given)
     return fit_sample(sample, options, check_init(init, sample.modes, options.rank))
 
 
@@ -112,7 +147,9 @@ def fit_tar(
     season: SeasonLike = None,
     trend: bool = False,
     exog: Data | None = None,
+    terms: Sequence[Term] | None = None,
     sparsity: SparsityLike = None,
+    constraints: ConstraintsLike = None,
     ridge: float = 0.0,
     intercept: bool = True,
     standardize: bool = False,
@@ -157,16 +194,37 @@ def fit_tar(
     Warns:
         FitWarning: As in `fit`, and if the fit is not stationary or the times are uneven.
     """
-    arguments = dict(locals())
-    sample = Sample.autoregression(Y, lags, **sample_options(arguments))
-    options = fit_options(sample, rank, arguments)
+    sample = Sample.autoregression(
+        Y,
+        lags,
+        log=log,
+        difference=difference,
+        season=season,
+        trend=trend,
+        exog=exog,
+        standardize=standardize,
+        missing=missing,
+        row_weights=row_weights,
+    )
+    given = {
+        "own_lags": own_lags,
+        "own_ridge": own_ridge,
+        "mode_lags": mode_lags,
+        "mode_ridge": mode_ridge,
+        "terms": terms,
+        "sparsity": sparsity,
+        "constraints": constraints,
+        "ridge": ridge,
+        "intercept": intercept,
+        "noise": noise,
+        "outliers": outliers,
+        "seed": seed,
+        "tol": tol,
+        "max_sweeps": max_sweeps,
+        "dtype": dtype,
+    }
+    options = fit_options(sample, rank, given)
     return cast(TARFit, fit_sample(sample, options, check_init(init, sample.modes, options.rank)))
-
-
-def sample_options(arguments: Mapping[str, object]) -> SampleOptions:
-    """Those of a call's arguments that shape its sample."""
-    names = SampleOptions.__optional_keys__
-    return cast(SampleOptions, {name: arguments[name] for name in names if name in arguments})
 
 
 def fit_options(sample: Sample, rank: int, arguments: Mapping[str, object]) -> Options:

@@ -12,18 +12,21 @@ from typing import Any
 import numpy as np
 
 from cpjax.archive import FilePath, damaged, read_archive, write_archive
+from cpjax.constraints import Constraint, NonNegative, Smooth
 from cpjax.core import CP, Status
-from cpjax.core.terms import Direct, ModeLags, OwnLags, Regressors, Terms
+from cpjax.core.terms import Regressors, Terms
+from cpjax.core.terms.model import named_arrays, with_named_arrays
 from cpjax.labelled.encoding import decode_labels, encode_labels
 from cpjax.labelled.scaling import Scaling, is_constant
 from cpjax.models.model import Model, pinned
-from cpjax.models.options import check_init, check_options
+from cpjax.models.options import NAMES, Options, check_init, check_options
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import Calendar, Season
 from cpjax.models.series import Series
 from cpjax.models.transform import Transform
 
-_KIND, _VERSION = "model", 2
+_KIND, _VERSION = "model", 3
+_CONSTRAINTS = {kind.__name__: kind for kind in (NonNegative, Smooth)}
 _OPTIONAL = ("row_weights", "wild", "own_ridge")
 
 Record = dict[str, Any]
@@ -52,6 +55,8 @@ def read_models(path: FilePath) -> tuple[list[Model], np.ndarray | None]:
     try:
         if "format" not in header:
             _migrate_version_1(header, arrays)
+        if header.get("format", 1) < 3:
+            _migrate_version_2(header)
         data = {name: _series(arrays[name], labels) for name, labels in header["labels"].items()}
         models = [
             _model(record, data, _under(arrays, f"{position}/"))
@@ -76,6 +81,33 @@ def _migrate_version_1(header: Record, arrays: Arrays) -> None:
             arrays[key] = np.where(is_constant(arrays[name]), 0.0, arrays[key])
 
 
+def _migrate_version_2(header: Record) -> None:
+    """Version 2 had no constraints."""
+    for record in header["fits"]:
+        record["options"]["constraints"] = None
+
+
+def _stored_options(options: Options) -> Record:
+    """A file holds no code, so it can only name the library's own terms and constraints."""
+    constraints = [one for each in options.constraints or () for one in each]
+    for own in [*options.terms, *constraints]:
+        if type(own) not in _CONSTRAINTS.values():
+            raise ValueError(
+                f"This fit has your own {type(own).__name__}, whose code a model file cannot "
+                "hold. Store the arrays of fit.coef and fit.terms yourself, or fit again from the "
+                "data: the same seed gives the same fit."
+            )
+    stored = {name: getattr(options, name) for name in NAMES if name != "terms"}
+    if options.constraints:
+        stored["constraints"] = [list(map(_stored_constraint, x)) for x in options.constraints]
+    return stored
+
+
+def _stored_constraint(constraint: Constraint) -> tuple[str, Record]:
+    fields = {name: np.asarray(value).item() for name, value in vars(constraint).items()}
+    return type(constraint).__name__, fields
+
+
 def _record(model: Model) -> Record:
     sample = model.sample
     return {
@@ -87,7 +119,7 @@ def _record(model: Model) -> Record:
         "allows_gaps": sample.allows_gaps,
         **dataclasses.asdict(sample.transform),
         "standardized": sample.standardized,
-        "options": dataclasses.asdict(model.options),
+        "options": _stored_options(model.options),
         "status": int(model.status),
         "loss": model.loss,
     }
@@ -100,9 +132,7 @@ def _arrays(model: Model) -> Arrays:
         "regressors": model.regressors,
         "weights": terms.cp and terms.cp.weights,
         **_numbered("factor", terms.cp.factors if terms.cp else ()),
-        "own": terms.own and terms.own.coef,
-        **_numbered("mode", terms.modes.matrices if terms.modes else ()),
-        "direct": terms.direct and terms.direct.coef,
+        **named_arrays(terms),
         **(_numbered("noise", noise) if isinstance(noise, tuple) else {"variances": noise}),
         **{name: getattr(model, name) for name in _OPTIONAL},
         "exog": sample.exog and sample.exog.values,
@@ -119,17 +149,14 @@ def _model(record: Record, data: Mapping[str, Series], arrays: Arrays) -> Model:
     sample = _sample(record, data, arrays)
     # The device that loads a model need not support the precision in which it was fitted.
     stored = record["options"]
+    listed = enumerate(stored["constraints"] or ())
+    stored["constraints"] = {i: [_CONSTRAINTS[kind](**own) for kind, own in x] for i, x in listed}
     checked = check_options(sample.modes, lags=sample.lag_list, **stored | {"dtype": None})
     options = dataclasses.replace(checked, dtype=stored["dtype"])
     coef = CP(arrays["weights"], _listed(arrays, "factor")) if options.rank else None
     check_init(coef, sample.modes, options.rank)
-    terms = Terms(
-        coef,
-        Regressors(arrays["regressors"].reshape(len(sample.column_owners), *sample.response_shape)),
-        OwnLags(arrays["own"]) if "own" in arrays else None,
-        ModeLags(matrices) if (matrices := _listed(arrays, "mode")) else None,
-        Direct(arrays["direct"]) if "direct" in arrays else None,
-    )
+    regressors = arrays["regressors"].reshape(len(sample.column_owners), *sample.response_shape)
+    terms = with_named_arrays(Terms(coef, Regressors(regressors)), arrays)
     return Model(
         sample,
         options,

@@ -17,9 +17,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from cpjax.core import CP, linalg
+from cpjax.core.arrays import Values, flatten, mode_product
 from cpjax.core.precision import full_precision
 from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
-from cpjax.core.terms.records import Values, flatten, mode_product
 
 # For the local coefficients under correlated noise, which take about ten steps.
 _TOLERANCE, _MOST_STEPS = 1e-9, 200

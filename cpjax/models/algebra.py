@@ -5,8 +5,8 @@ import numpy as np
 
 from cpjax import core
 from cpjax.core import CP, khatri_rao
+from cpjax.core.arrays import Values
 from cpjax.core.terms import Terms
-from cpjax.core.terms.records import Values
 
 
 def distance(a: CP, b: CP) -> Values:
@@ -60,7 +60,8 @@ def in_float64(terms: Terms) -> Terms:
     """`terms` with every number in NumPy float64."""
 
     def widen(part: np.ndarray) -> np.ndarray:
-        return np.asarray(part, bool if part.dtype == bool else float)
+        part = np.asarray(part)
+        return part.astype(float, copy=False) if part.dtype.kind == "f" else part
 
     return jax.tree.map(widen, terms)
 

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+import operator
+from typing import cast
 
 import numpy as np
 
+from cpjax.core.terms.term import ModelAxes
 from cpjax.labelled.labels import Axis, counted, data_array
 from cpjax.labelled.lazy import xr
 from cpjax.models.model import Model
@@ -18,14 +21,17 @@ def labelled_terms(model: Model) -> dict[str, xr.DataArray]:
     order = len(sample.response_shape)
     response, predictor = sample.modes[:order], sample.modes[order:]
     found = _regressors(model, response)
-    if terms.own is not None:
-        found["own_lags"] = _over(model, np.asarray(terms.own.coef), [sample.lag_axis, *response])
-    if terms.modes is not None:
-        for matrices, to, source in zip(terms.modes.matrices, response, predictor, strict=False):
-            axes = [sample.lag_axis[: len(matrices)], to, source]
-            found[f"mode_{to.name}"] = data_array(np.array(matrices), axes)
-    if terms.direct is not None:
-        found["direct"] = data_array(np.array(terms.direct.coef), sample.modes)
+    axes = ModelAxes(sample.lag_axis if sample.lags else counted("lag", 0), response, predictor)
+    for term in terms.others:
+        for name, (values, given) in term.labelled(axes).items():
+            values, labels = np.array(values), cast(list[Axis] | None, given)
+            if labels is None:
+                labels = [counted(f"{name}_{i + 1}", size) for i, size in enumerate(values.shape)]
+            name = name if name not in found else f"{name}_{len(found) + 1}"
+            by_series = len(labels) >= order and all(
+                map(operator.is_, labels[::-1], response[::-1])
+            )
+            found[name] = _over(model, values, labels) if by_series else data_array(values, labels)
     return found
 
 

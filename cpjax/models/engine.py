@@ -10,7 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from cpjax.core import CP, Estimate, Lagged
-from cpjax.core.estimator import Form, Request
+from cpjax.core.arrays import Values
+from cpjax.core.estimator import PlainEstimand
+from cpjax.core.fitting import Estimand, FitForm, FitRequest, form_of
 from cpjax.models.algebra import predict
 from cpjax.models.diagnostics import tie_break
 from cpjax.models.options import Init, Options
@@ -37,14 +39,17 @@ def estimate(
     """`core.fit` on rows padded to `length`, with a result in NumPy."""
     length, means = length or padded_length(len(X)), (_mean(X, options), _mean(Y, options))
     rows, ridge = np.arange(length) < len(X), _ridge(X, X.shape, options)
-    with _scope(options, X, Y) as mesh:
+    with scope(options, X, Y) as mesh:
 
         def padded(data: np.ndarray, mean: np.ndarray) -> jax.Array | np.ndarray:
             return sharding.place(_pad([data], [mean], length, options)[0], mesh)
 
         found = run_fit(
-            _request(padded(X, means[0]), padded(Y, means[1]), rows, ridge, init, options),
-            _form(options, init),
+            request(
+                _plain(padded(X, means[0]), padded(Y, means[1]), rows, ridge, init, options),
+                options,
+            ),
+            form(options, init),
             mesh=mesh,
         )
     return _restore(found, *means)
@@ -57,14 +62,14 @@ def estimate_tar(
     shape, mean = Lagged(series, lags).shape, _mean(series, options)
     length = padded_length(shape[0])
     rows, ridge = np.arange(length) < shape[0], _ridge(series[:-1], shape, options)
-    with _scope(options, series) as mesh:
+    with scope(options, series) as mesh:
 
         def padded() -> jax.Array | np.ndarray:
             return sharding.place(_pad([series], [mean], length + max(lags), options)[0], mesh)
 
         found = run_fit(
-            _request(Lagged(padded(), lags), None, rows, ridge, init, options),
-            _form(options, init),
+            request(_plain(Lagged(padded(), lags), None, rows, ridge, init, options), options),
+            form(options, init),
             mesh=mesh,
         )
     return _restore(found, mean if len(lags) == 1 else np.stack([mean] * len(lags), -1), mean)
@@ -88,12 +93,15 @@ def estimate_batch(
     x_means, y_means = ([_mean(data, options) for data in side] for side in (Xs, Ys))
     rows = np.stack([np.arange(length) < len(X) for X in Xs])
     ridge = np.array([_ridge(X, X.shape, own) for X, own in zip(Xs, each, strict=True)])
-    levels = stack([jax.tree.map(np.int32, own.sparsity) for own in each])
+    shared = {
+        "sparsity": stack([own.by_mode for own in each]),
+        "intercept": np.full(size, options.intercept),
+    }
     init = stack([*inits, *[inits[-1]] * spare]) if isinstance(inits[0], CP) else inits[0]
-    with _scope(options):
+    with scope(options):
         X, Y = _pad(Xs, x_means, length, options), _pad(Ys, y_means, length, options)
-        request = _request(X, Y, rows, ridge, init, options)._replace(sparsity=levels)
-        found = run_fit(request, _form(options, init), batch=True)
+        estimand = _plain(X, Y, rows, ridge, init, options)._replace(**shared)
+        found = run_fit(request(estimand, options), form(options, init), batch=True)
     return [_restore(member(found, i), x_means[i], y_means[i]) for i in range(len(designs))]
 
 
@@ -108,41 +116,42 @@ def member(tree: Tree, index: int) -> Tree:
 
 
 @contextlib.contextmanager
-def _scope(options: Options, *data: np.ndarray) -> Iterator[Mesh | None]:
+def scope(options: Options, *data: np.ndarray) -> Iterator[Mesh | None]:
     """The fit's precision, and the mesh that its data are to be sharded over."""
     refuse_if_forked()
     with jax.enable_x64(options.dtype == "float64"), sharding.callers_mesh(data) as mesh:
         yield mesh
 
 
-def _request(
-    X: jax.Array | np.ndarray | Lagged,
-    Y: jax.Array | np.ndarray | None,
+def request(estimand: Estimand, options: Options) -> FitRequest:
+    """The traced options take fixed dtypes, so that none recompiles."""
+    limits = np.asarray(options.tol, options.dtype), np.int32(options.max_sweeps)
+    return FitRequest._make((_key(options.seed), estimand, *limits))
+
+
+def form(options: Options, init: object) -> FitForm:
+    """What the fit is compiled for, beside its shapes."""
+    return form_of(init, options.rank, max(options.max_sweeps, _HISTORY))
+
+
+def _plain(
+    X: Values | Lagged,
+    Y: Values | None,
     rows: np.ndarray,
     ridge: float | np.ndarray,
     init: Init,
     options: Options,
-) -> Request:
-    """The traced options take fixed dtypes, so that none recompiles."""
+) -> PlainEstimand:
     real = functools.partial(np.asarray, dtype=options.dtype)
     start = jax.tree.map(real, init) if isinstance(init, CP) else None
-    sparsity, intercept = jax.tree.map(np.int32, options.sparsity), np.bool_(options.intercept)
-    key = _key(options.seed)
-    limits = real(options.tol), np.int32(options.max_sweeps)
-    parts = key, X, Y, start, rows, sparsity, real(ridge), intercept, *limits
-    return Request._make(parts)
+    traced = options.by_mode, real(ridge), np.bool_(options.intercept)
+    return PlainEstimand._make((X, Y, rows, *traced, start))
 
 
 @functools.lru_cache(maxsize=16)
 def _key(seed: int) -> np.ndarray:
     """The data of `jax.random.key(seed)`, which belong to no device."""
     return np.asarray(jax.random.key_data(jax.random.key(np.uint32(seed))))
-
-
-def _form(options: Options, init: Init) -> Form:
-    return Form(
-        options.rank, None if isinstance(init, CP) else init, max(options.max_sweeps, _HISTORY)
-    )
 
 
 def _mean(data: np.ndarray, options: Options) -> np.ndarray:
@@ -171,7 +180,8 @@ def _pad(
     return padded
 
 
-def _restore(found: Estimate, x_mean: np.ndarray, y_mean: np.ndarray) -> Estimate:
+def _restore(result: tuple, x_mean: np.ndarray, y_mean: np.ndarray) -> Estimate:
+    found = Estimate(*result)
     intercept = np.asarray(found.intercept, np.float64) + y_mean
     if x_mean.any():
         intercept = intercept - predict(found.coef, x_mean[None])[0]

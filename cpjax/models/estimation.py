@@ -1,5 +1,7 @@
 """From a sample and options to a model, by the estimator that they need."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cpjax.core.terms import Terms
@@ -8,6 +10,8 @@ from cpjax.models.model import Model, is_plain
 from cpjax.models.options import Init, Options
 from cpjax.models.reading import series_name
 from cpjax.models.sample import Sample
+from cpjax.runtime.memory import BatchSize
+from cpjax.runtime.scopes import outside_mesh
 
 # A column duplicates those before it if they leave less than this share of its length.
 _COLLINEAR = 1e-10
@@ -23,6 +27,24 @@ def estimate(sample: Sample, options: Options, init: Init | Terms = None) -> Mod
     else:
         found = engine.estimate(*sample.design(), options, start)
     return Model.from_estimate(sample, options, found)
+
+
+def estimate_batch(
+    samples: Sequence[Sample], options: Options, inits: Sequence[Init], batch: BatchSize
+) -> list[Model]:
+    """`estimate` for regressions that differ only in their values, a batch at a time."""
+    plain = all(is_plain(sample, options) for sample in samples)
+    gaps = not plain and any(joint.spec(sample, options).gaps for sample in samples)
+
+    def run(members: Sequence[int], size: int) -> list[Model]:
+        some, starts = [samples[i] for i in members], [inits[i] for i in members]
+        if not plain:
+            return joint.estimate_batch(some, options, starts, size, gaps)
+        found = engine.estimate_batch([sample.design() for sample in some], options, starts, size)
+        return [Model.from_estimate(s, options, one) for s, one in zip(some, found, strict=True)]
+
+    with outside_mesh():
+        return batch.map(run, range(len(samples)))
 
 
 def check_terms(sample: Sample, options: Options) -> None:

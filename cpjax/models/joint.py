@@ -1,22 +1,24 @@
-"""The call of the compiled joint estimator, for every model that is not the paper's."""
+"""Every model that is not the paper's, posed for the core and read back."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Literal, cast
 
 import jax
 import numpy as np
 
-from cpjax.core import Status, terms
-from cpjax.core.terms import Terms
-from cpjax.core.terms.stages import plan
+from cpjax.core import CP, Status, terms
+from cpjax.core.terms import JointEstimate, Terms
+from cpjax.core.terms.estimator import JointEstimand
+from cpjax.models import engine
 from cpjax.models.diagnostics import tie_break
-from cpjax.models.engine import padded_length
 from cpjax.models.model import Model, pinned
-from cpjax.models.options import Init, Options
+from cpjax.models.options import Init, Options, in_dtype
 from cpjax.models.sample import Sample
-from cpjax.runtime.forks import refuse_if_forked
-from cpjax.runtime.staged import run_joint_fit
+from cpjax.runtime import sharding
+from cpjax.runtime.staged import run_fit
 
 
 def spec(sample: Sample, options: Options) -> terms.Spec:
@@ -50,7 +52,7 @@ def penalties(sample: Sample, options: Options) -> terms.Penalties:
         own=real(options.own_ridge),
         modes=real(options.mode_ridge),
         direct=real(options.direct or 0),
-        sparsity=jax.tree.map(np.int32, options.sparsity),
+        sparsity=options.by_mode,
         cp_lags=None if options.cp_lags is None else np.isin(lags, options.cp_lags),
         own_lags=np.isin(lags, options.own_lags) if options.own_lags else None,
     )
@@ -58,23 +60,46 @@ def penalties(sample: Sample, options: Options) -> terms.Penalties:
 
 def estimate(sample: Sample, options: Options, init: Init | Terms = None) -> Model:
     """Fit all terms together."""
-    if isinstance(init, str) and init == "lasso":
-        raise ValueError(
-            "init is 'lasso', which starts only the paper's model: with other terms, gaps or "
-            "weights, pass None, 'random' or a cpjax.CP."
+    posed = estimand(sample, options, init)
+    Y, X, *rest = posed.data
+    with engine.scope(options, *([Y] if X is None else [Y, X])) as mesh:
+        placed = terms.Data(
+            sharding.place(Y, mesh), X if X is None else sharding.place(X, mesh), *rest
         )
+        request = engine.request(dataclasses.replace(posed, data=placed), options)
+        found = run_fit(request, engine.form(options, init), mesh=mesh)
+    return _model(sample, options, JointEstimate(*found))
+
+
+def estimate_batch(
+    samples: Sequence[Sample], options: Options, inits: Sequence[Init], size: int, gaps: bool
+) -> list[Model]:
+    """`estimate` under `vmap`, with the last sample repeated to fill a batch of `size`.
+
+    The samples differ only in their values. `gaps` says whether the program must allow for any.
+    """
+    posed = [estimand(sample, options, init) for sample, init in zip(samples, inits, strict=True)]
+    posed = [dataclasses.replace(one, spec=one.spec._replace(gaps=gaps)) for one in posed]
+    request = engine.request(engine.stack(posed + posed[-1:] * (size - len(posed))), options)
+    with engine.scope(options):
+        found = JointEstimate(*run_fit(request, engine.form(options, inits[0]), batch=True))
+    return [_model(sample, options, engine.member(found, i)) for i, sample in enumerate(samples)]
+
+
+def estimand(sample: Sample, options: Options, init: Init | Terms = None) -> JointEstimand:
+    """The model with its data. Rows of no weight let samples of nearby lengths share a program."""
     rows, given = sample.time.size, data(sample, options)
-    # Rows of no weight let samples of nearby lengths share one program.
-    spare = padded_length(rows) - rows
+    spare = engine.padded_length(rows) - rows
     padded = jax.tree.map(lambda part: _padded(part, spare), given)
     padded.row_weights[len(given.Y) :] = 0
-    start, form = plan(options.rank, spec(sample, options), init, options.max_sweeps)
-    refuse_if_forked()
-    with jax.enable_x64(options.dtype == "float64"):
-        padded, start, tol = jax.tree.map(lambda x: _cast(x, options), (padded, start, options.tol))
-        key = jax.random.key(np.uint32(options.seed))
-        found = run_joint_fit(key, padded, start, penalties(sample, options), tol, form)
-    used, guarded = slice(sample.lags, len(given.Y)), options.outliers == "downweight"
+    start = Terms(init) if isinstance(init, CP) else init if isinstance(init, Terms) else None
+    padded, added, start = in_dtype((padded, options.terms, start), options.dtype)
+    return JointEstimand(padded, spec(sample, options), penalties(sample, options), added, start)
+
+
+def _model(sample: Sample, options: Options, found: JointEstimate) -> Model:
+    used = slice(sample.lags, sample.lags + sample.time.size)
+    guarded = options.outliers == "downweight"
     weighted = guarded or sample.weights is not None
     return Model(
         sample,
@@ -92,9 +117,3 @@ def estimate(sample: Sample, options: Options, init: Init | Terms = None) -> Mod
 
 def _padded(rows: np.ndarray, spare: int) -> np.ndarray:
     return np.pad(rows, [(0, spare)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
-
-
-def _cast(part: np.ndarray, options: Options) -> np.ndarray:
-    part = np.asarray(part)
-    with np.errstate(over="ignore"):
-        return part if part.dtype == bool else part.astype(options.dtype, copy=False)

@@ -196,7 +196,8 @@ def is_plain(sample: Sample, options: Options) -> bool:
     """Whether the model is a CP term and an intercept, by least squares on complete data."""
     simple_data = not (sample.calendar or sample.exog or sample.has_gaps)
     simple_terms = options.rank > 0 and options.cp_lags is None and not options.has_other_terms
-    unweighted = sample.weights is None and (options.noise, options.outliers) == ("scalar", "keep")
+    alike = sample.weights is None or bool(np.all(sample.weights[sample.lags :] == 1))
+    unweighted = alike and (options.noise, options.outliers) == ("scalar", "keep")
     return simple_data and simple_terms and unweighted
 
 

@@ -41,7 +41,7 @@ class LagOperator:
 
     def __init__(self, terms: Terms | CP, lags: Sequence[int] | None = None) -> None:
         self.terms = terms = in_float64(Terms(terms) if isinstance(terms, CP) else terms)
-        self.low_rank = terms.own is None and terms.modes is None
+        self.low_rank = not terms.others
         if terms.cp is None:
             assert terms.regressors is not None and lags is not None
             self.shape: tuple[int, ...] = terms.regressors.coef.shape[1:]

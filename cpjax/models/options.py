@@ -5,17 +5,24 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
 from cpjax.checks import choice, flag, integer, non_negative
 from cpjax.core import CP
+from cpjax.core.arrays import Tree
+from cpjax.core.constraints import Constraint
 from cpjax.core.devices import platform
+from cpjax.core.iterate import ByMode, by_mode
+from cpjax.core.terms.extended import check_added
+from cpjax.core.terms.term import Term
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.labelled.labels import Axis
 
 Levels = tuple[int | None, ...]
 SparsityLike = int | Sequence[int | None] | Mapping[str, int | None] | None
+ConstraintsLike = Mapping[str | int, Constraint | Sequence[Constraint]] | None
 Init = CP | str | None
 
 
@@ -28,6 +35,8 @@ class Options:
         own_lags: The lags at which each series follows its own past.
         mode_lags: How many of the first lags have mode terms.
         cp_lags: The lags that the CP term uses, or None for all.
+        constraints: None, or those of each mode.
+        terms: A user's own, with the coefficients that they start from.
     """
 
     rank: int
@@ -46,11 +55,21 @@ class Options:
     direct: float | None = None
     noise: str = "scalar"
     outliers: str = "keep"
+    constraints: ByMode | None = None
+    terms: tuple[Term, ...] = ()
 
     @property
     def has_other_terms(self) -> bool:
         """Whether anything but the CP term acts on the predictors."""
-        return bool(self.own_lags or self.mode_lags) or self.direct is not None
+        return bool(self.own_lags or self.mode_lags or self.terms) or self.direct is not None
+
+    @property
+    def by_mode(self) -> ByMode | None:
+        """Sparsity and constraints as the core takes them, in fixed dtypes."""
+        if not (modes := self.constraints or self.sparsity):
+            return None
+        given = dict(enumerate(in_dtype(self.constraints or (), self.dtype)))
+        return by_mode(jax.tree.map(np.int32, self.sparsity), given, len(modes))
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))
@@ -67,6 +86,8 @@ def check_options(
         )
     checks: dict[str, Callable[[Any, str], Any]] = {
         "sparsity": lambda value, _: check_sparsity(value, modes),
+        "constraints": lambda value, _: _check_constraints(value, modes),
+        "terms": lambda value, _: _check_terms(value),
         "ridge": non_negative,
         "intercept": flag,
         "seed": _check_seed,
@@ -83,7 +104,22 @@ def check_options(
         "outliers": lambda value, name: choice(value, name, ("keep", "downweight")),
     }
     given = {"dtype": None} | given
-    return Options(int(rank), **{name: checks[name](value, name) for name, value in given.items()})
+    checked = {name: checks[name](value, name) for name, value in given.items()}
+    if constraints := checked.get("constraints"):
+        names = [f"{place} ({mode.name})" for place, mode in enumerate(modes)]
+        by_mode(checked.get("sparsity"), dict(enumerate(constraints)), len(modes), names)
+    return Options(int(rank), **checked)
+
+
+def in_dtype(tree: Tree, dtype: str) -> Tree:
+    """`tree` in NumPy, with its floating arrays in `dtype`."""
+
+    def cast(leaf: np.ndarray) -> np.ndarray:
+        array = np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(cast, tree)
 
 
 def check_sparsity(sparsity: Any, modes: Sequence[Axis]) -> Levels | None:
@@ -141,6 +177,46 @@ def check_init(init: object, modes: Sequence[Axis], rank: int, batch: tuple[int,
         check_finite(part, None, name)
     weights, *factors = (np.broadcast_to(p, batch + s) for p, s in zip(parts, wanted, strict=True))
     return CP(weights, tuple(factors))
+
+
+def _check_constraints(given: ConstraintsLike | ByMode, modes: Sequence[Axis]) -> ByMode | None:
+    names = [mode.name for mode in modes]
+    if isinstance(given, tuple) and len(given) == len(modes):  # As `Options` holds them.
+        given = dict(enumerate(given))
+    if not isinstance(given, Mapping):
+        by_mode(None, given, len(modes))  # type: ignore[arg-type]
+        return None
+    found: ByMode = ((),) * len(modes)
+    for mode, constraints in given.items():
+        if isinstance(mode, str) and mode not in names:
+            raise ValueError(
+                f"constraints names {mode!r}, which is no mode: choose from {names}, or pass a "
+                "place in coef.factors."
+            )
+        place = names.index(mode) if isinstance(mode, str) else mode
+        shown = [f"{place} ({name})" for place, name in enumerate(names)]
+        found = by_mode(found, {place: constraints}, len(modes), shown)
+    return _copied(found, "constraints") if any(found) else None
+
+
+def _check_terms(given: object) -> tuple[Term, ...]:
+    return _copied(check_added(given), "terms")
+
+
+def _copied(records: Tree, name: str) -> Tree:
+    """A fit keeps its own copy of their arrays."""
+
+    def copy(path: tuple, leaf: np.ndarray) -> np.ndarray:
+        array, place = np.array(leaf), name + jax.tree_util.keystr(path)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{place} is a {type(leaf).__name__}: pass numbers, or declare the field with "
+                'dataclasses.field(metadata={"static": True}).'
+            )
+        check_finite(np.atleast_1d(array).astype(float), None, place)
+        return leaf if isinstance(leaf, int | float) else array
+
+    return jax.tree.map_with_path(copy, records)
 
 
 def _check_seed(seed: int, name: str) -> int:

@@ -1,4 +1,4 @@
-"""The core's fits, run in short calls.
+"""The one driver of the core's fits, which runs their stages in short calls.
 
 Between two calls Python has control, so Ctrl-C ends a fit and progress can be shown. The stages
 also compile side by side, while the first ones already run.
@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cpjax.core.arrays import Tree
 from cpjax.core.devices import platform
-from cpjax.core.estimator import Estimate, Form, Request, conclude, set_up
+from cpjax.core.fitting import FitForm, FitRequest, conclude, set_up
 from cpjax.core.precision import full_precision
-from cpjax.core.stages import Inputs, Stage, State, seek, settle
-from cpjax.core.terms import Data, JointEstimate, Penalties, Terms
-from cpjax.core.terms import stages as joint
-from cpjax.core.terms.estimator import conclude as conclude_joint
+from cpjax.core.settling import Refreshes
+from cpjax.core.stages import descend, seek
+from cpjax.core.state import FitInputs, FitState, Stage
 from cpjax.runtime.compilation import Call, compiler_options, compiling, is_new
 from cpjax.runtime.progress import progress_line
 
@@ -28,9 +28,9 @@ _FIRST_CALL_WORK = 2**26  # Entries of the data, times the rank, times the sweep
 _FIRST_CALL_SWEEPS = 32
 
 # Which leaves have a batch's axis.
-_REQUEST_AXES = Request(None, 0, 0, 0, 0, 0, 0, None, None, None)  # type: ignore[arg-type]
-_STATE_AXES = State(None, 0, 0)  # type: ignore[arg-type]
-_INPUTS_AXES = Inputs(None, 0, 0, None, None, None)  # type: ignore[arg-type]
+_REQUEST_AXES = FitRequest(None, 0, None, None)  # type: ignore[arg-type]
+_STATE_AXES = FitState(None, 0, 0)  # type: ignore[arg-type]
+_INPUTS_AXES = FitInputs(None, 0, 0, None, None, None)  # type: ignore[arg-type]
 
 
 class _Programs(NamedTuple):
@@ -38,119 +38,102 @@ class _Programs(NamedTuple):
 
     set_up: jax.stages.Wrapped
     seek: jax.stages.Wrapped
-    settle: jax.stages.Wrapped
+    descend: jax.stages.Wrapped
     conclude: jax.stages.Wrapped
 
 
 def run_fit(
-    request: Request, form: Form, *, batch: bool = False, mesh: Mesh | None = None
-) -> Estimate:
-    """What `core.fit` gives, in NumPy.
+    request: FitRequest, form: FitForm, *, batch: bool = False, mesh: Mesh | None = None
+) -> tuple:
+    """What `core.fit` or `core.terms.fit_terms` gives, in NumPy.
 
-    With `batch`, the data, rows, sparsity, ridge and start have a leading axis. With a `mesh`,
-    the data are sharded over it.
+    With `batch`, every array of the estimand has a leading axis. With a `mesh`, the data are
+    sharded over it.
     """
-    parts = _programs(form, batch, mesh, platform())
-    pause = _first_pause((request.X, request.Y), form.rank)
-    ahead = _calls_of_fit(parts, request) if not mesh and is_new(parts.set_up, request) else ()
+    parts, pause = _programs(form, batch, mesh, platform()), _first_pause(request, form)
+    is_first = not mesh and is_new(parts.set_up, request)
+    ahead = calls_of_fit(request, form, batch=batch) if is_first else ()
     with progress_line() as show, compiling(ahead, show) as call:
-        state, (inputs,), units = call(parts.set_up, request)
+        state, inputs, report = call(parts.set_up, request)
         del request  # The working copy replaces it.
-        stage = Stage.DESCEND if state.contest is None else Stage.PROPOSE
+        stage = Stage.DESCEND if state.search is None else Stage.PROPOSE
         while stage != Stage.DONE:
             show(functools.partial(_describe, state, form))
             began, previous = time.monotonic(), stage
             inputs = inputs._replace(pause=np.int32(pause))
             program, arguments = _call_at(stage, parts, state, inputs)
             moved = call(program, *arguments)
-            state = moved._replace(contest=moved.contest or state.contest)
+            state = moved._replace(search=moved.search or state.search)
             stage = Stage(np.asarray(state.at.stage).item())
             # Hosts must all make the same calls, so under a mesh no clock may decide.
             quick = mesh is None and time.monotonic() - began < _CALL_SECONDS
             if quick and previous == stage == Stage.DESCEND:
                 pause = min(2 * pause, form.longest)
-        state = state._replace(contest=None)
-        return Estimate(*jax.device_get(call(parts.conclude, state, inputs.problem, units)))
+        state = state._replace(search=None)
+        return jax.device_get(call(parts.conclude, state.run, inputs.objective, report))
 
 
-def run_joint_fit(
-    key: jax.Array,
-    data: Data,
-    start: Terms | None,
-    penalties: Penalties,
-    tol: float,
-    form: joint.Form,
-) -> JointEstimate:
-    """What `core.terms.fit_terms` gives, in NumPy."""
-    first, advance, last = _joint_programs(form, platform())
-    given, pause, attempt = (key, data, start, penalties), _first_pause(data, max(form.rank, 1)), 0
-
-    def calls() -> Iterator[Call]:
-        yield first, given
-        progress = first.trace(*given).out_info
-        yield advance, (progress, key, penalties, tol, np.int32(pause))
-        yield last, (progress.best, data, penalties)
-
-    with progress_line() as show, compiling(calls() if is_new(first, given) else (), show) as call:
-        progress = call(first, *given)
-        while attempt <= form.trials:
-            show(functools.partial(_describe_joint, progress, form))
-            began = time.monotonic()
-            progress = call(advance, progress, key, penalties, tol, np.int32(pause))
-            attempt = np.asarray(progress.attempt).item()
-            if time.monotonic() - began < _CALL_SECONDS:
-                pause = min(2 * pause, form.max_sweeps)
-        return jax.device_get(call(last, progress.best, data, penalties))
+def calls_of_fit(request: FitRequest, form: FitForm, *, batch: bool = False) -> Iterator[Call]:
+    """The programs that `run_fit` will call on one device, in order, each with its arguments."""
+    parts = _programs(form, batch, None, platform())
+    yield parts.set_up, (request,)
+    state, inputs, report = parts.set_up.trace(request).out_info
+    for stage in [Stage.DESCEND] if state.search is None else [Stage.PROPOSE, Stage.DESCEND]:
+        yield _call_at(stage, parts, state, inputs)
+    yield parts.conclude, (state.run, inputs.objective, report)
 
 
-def _first_pause(data: object, rank: int) -> int:
-    work = rank * sum(leaf.size for leaf in jax.tree.leaves(data))
+def _first_pause(request: FitRequest, form: FitForm) -> int:
+    work = max(form.rank, 1) * sum(map(np.size, jax.tree.leaves(request.estimand)))
     return min(max(_FIRST_CALL_WORK // work, 1), _FIRST_CALL_SWEEPS)
 
 
 @functools.cache
-def _joint_programs(form: joint.Form, device: str) -> tuple[jax.stages.Wrapped, ...]:
-    first, advance = (functools.partial(part, form=form) for part in (joint.set_up, joint.advance))
-    return _jit(first, None), _jit(advance, None), _jit(conclude_joint, None)
-
-
-@functools.cache
-def _programs(form: Form, batch: bool, mesh: Mesh | None, device: str) -> _Programs:
+def _programs(form: FitForm, batch: bool, mesh: Mesh | None, device: str) -> _Programs:
     """The parts of such a fit, with the compiler's options for that kind of `device`."""
     first: Callable[..., tuple] = functools.partial(set_up, form=form)
     if batch:
         first = jax.vmap(first, (_REQUEST_AXES,), (_STATE_AXES, _INPUTS_AXES, 0))
 
-    def set_up_sharing(request: Request) -> tuple:
-        state, inputs, units = first(request)
-        return state, _Shared([inputs]), units
+    def set_up_sharing(request: FitRequest) -> _Shared:
+        state, inputs, report = first(request)
+        return _Shared([_on_every_device(state, mesh), inputs, _on_every_device(report, mesh)])
 
-    whole = mesh and NamedSharding(mesh, PartitionSpec())
-    return _Programs(
-        _jit(set_up_sharing, (whole, None, whole)), *_shared_programs(batch, whole, device)
-    )
+    return _Programs(_jit(set_up_sharing), *_shared_programs(batch, mesh, device))
 
 
 @functools.cache
-def _shared_programs(
-    batch: bool, whole: NamedSharding | None, device: str
-) -> tuple[jax.stages.Wrapped, ...]:
-    """The parts that do not depend on the `Form`, other than through shapes."""
-    stages, last = [full_precision(stage) for stage in (seek, settle)], conclude
+def _shared_programs(batch: bool, mesh: Mesh | None, device: str) -> list[jax.stages.Wrapped]:
+    """The parts that do not depend on the `FitForm`, other than through shapes."""
+    parts: list[Callable[..., object]] = [full_precision(stage) for stage in (seek, descend)]
     if batch:
-        stages = [jax.vmap(stage, (_STATE_AXES, _INPUTS_AXES), _STATE_AXES) for stage in stages]
-        last = jax.vmap(conclude, (_STATE_AXES, 0, 0))
-    return *(_jit(stage, whole) for stage in stages), _jit(last, whole)
+        parts = [jax.vmap(stage, (_STATE_AXES, _INPUTS_AXES), _STATE_AXES) for stage in parts]
+
+    def program(part: Callable[..., object]) -> jax.stages.Wrapped:
+        return _jit(functools.wraps(part)(lambda *given: _on_every_device(part(*given), mesh)))
+
+    return list(map(program, [*parts, jax.vmap(conclude) if batch else conclude]))
 
 
-def _jit(function: Callable[..., object], out_shardings: object) -> jax.stages.Wrapped:
-    return jax.jit(function, out_shardings=out_shardings, compiler_options=compiler_options())
+def _on_every_device(tree: Tree, mesh: Mesh | None) -> Tree:
+    """Under a mesh, only the data are split. Those that a fit refreshes are part of its state."""
+
+    def whole(part: object) -> object:
+        if mesh is None or isinstance(part, Refreshes):
+            return part
+        return jax.lax.with_sharding_constraint(part, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(whole, tree, is_leaf=lambda part: isinstance(part, Refreshes))
 
 
-def _call_at(stage: Stage, parts: _Programs, state: State, inputs: Inputs) -> Call:
+def _jit(function: Callable[..., object]) -> jax.stages.Wrapped:
+    return jax.jit(function, compiler_options=compiler_options())
+
+
+def _call_at(stage: Stage, parts: _Programs, state: FitState, inputs: FitInputs) -> Call:
     """The descent is given only what it reads, so that one program serves every kind of start."""
     if stage == Stage.DESCEND:
-        return parts.settle, (state._replace(contest=None), inputs._replace(rows=None))
+        return parts.descend, (state._replace(search=None), inputs._replace(rows=None))
     return parts.seek, (state, inputs)
 
 
@@ -171,22 +154,8 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def _calls_of_fit(parts: _Programs, request: Request) -> Iterator[Call]:
-    """The parts that a fit will reach, in order."""
-    yield parts.set_up, (request,)
-    state, (inputs,), units = parts.set_up.trace(request).out_info
-    for stage in [Stage.DESCEND] if state.contest is None else [Stage.PROPOSE, Stage.DESCEND]:
-        yield _call_at(stage, parts, state, inputs)
-    yield parts.conclude, (state._replace(contest=None), inputs.problem, units)
-
-
-def _describe(state: State, form: Form) -> str:
+def _describe(state: FitState, form: FitForm) -> str:
     at = jax.device_get(state.at)
     if at.stage != Stage.DESCEND:
         return f"start {at.attempt + 1}, component {min(at.component + 1, form.rank)}"
-    return f"sweep {np.max(np.asarray(state.run.sweeps))}"
-
-
-def _describe_joint(progress: joint.Progress, form: joint.Form) -> str:
-    attempt, sweeps = jax.device_get((progress.attempt, progress.current.state.sweeps))
-    return f"start {attempt + 1}" if attempt < form.trials else f"sweep {sweeps}"
+    return f"sweep {np.max(np.asarray(state.run.descent.sweeps))}"

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpjax import core, simulate
-from cpjax.core import contractions, problem
+from cpjax.core import contractions
 from cpjax.core.cp import stack
 from cpjax.core.predictors import View
 from cpjax.core.standard import standardize
@@ -54,12 +54,12 @@ def test_contractions_of_a_view_are_those_of_its_array(dims, lags):
 @pytest.mark.parametrize("cached", [0, 2**20])
 @pytest.mark.parametrize("rank", [3, 9])
 def test_the_squared_error_is_the_same_for_large_and_small_data(monkeypatch, cached, rank):
-    monkeypatch.setattr(problem, "_CACHED_ENTRIES", cached)
+    monkeypatch.setattr(contractions, "_CACHED_ENTRIES", cached)
     rng = np.random.default_rng(0)
     Y, gain, F = rng.normal(size=(4, 5, 12)), rng.random(10), rng.normal(size=(rank, 10))
     factors = [rng.normal(size=(dim, rank)) for dim in (4, 5)]
     residuals = Y[..., 2:] * gain - np.einsum("ar,br,rt->abt", *factors, F)
-    found = problem.squared_error(stack(factors), F, View(jnp.asarray(Y), gain=gain, skip=2))
+    found = contractions.squared_error(stack(factors), F, View(jnp.asarray(Y), gain=gain, skip=2))
     assert_allclose(found, np.sum(residuals**2))
 
 
@@ -81,7 +81,7 @@ def test_whitened_rows_are_orthonormal_when_a_few_directions_dominate(monkeypatc
     rng = np.random.default_rng(0)
     data = rng.normal(size=(900, 22)) + 3e3 * rng.normal(size=(900, 2)) @ rng.normal(size=(2, 22))
     X = View(jnp.asarray(data.reshape(30, 30, 22), dtype), lags=(1, 2), skip=2)
-    rows = jax.jit(whitening.row_space)(X, dataclasses.replace(X, lags=(0,)))
+    rows = jax.jit(whitening.row_space)(X)
     assert (rows.X.mix is None) == (large > 0)
     assert_allclose(contractions.row_products(rows.X), np.eye(20), atol=1e-2)
     singular = np.linalg.svd(np.asarray(X.dense(), float).reshape(-1, 20), compute_uv=False)
@@ -95,7 +95,7 @@ def test_float64_keeps_singular_values_a_billion_times_below_the_largest():
     singular = np.linalg.svd(data, compute_uv=False)
 
     def relative(sample):
-        return whitening.row_space(View(sample), View(sample)).singular
+        return whitening.row_space(View(sample)).singular
 
     assert_allclose(jax.jit(jax.vmap(relative))(data), singular / singular[:, 10:11], rtol=1e-4)
     assert_allclose(jax.jit(relative)(data[2]), singular[2] / singular[2, 10], rtol=1e-4)

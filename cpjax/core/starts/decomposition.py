@@ -4,38 +4,47 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import replace
+from cpjax.core.arrays import Index, replace
 from cpjax.core.contractions import moments, outer, paired_design
 from cpjax.core.cp import normalize, truncate
+from cpjax.core.devices import in_turn
+from cpjax.core.iterate import Iterate, Loadings, Restrictions, Series, Side
 from cpjax.core.least_squares import damped_solve
 from cpjax.core.predictors import View
-from cpjax.core.problem import Iterate, Problem
-from cpjax.core.starts.random import LANES
+from cpjax.core.starts.random import PARALLEL_STARTS
 from cpjax.core.updates import project, response_step
 
 _POWER_STEPS = 6
-_LOOSE_STEPS = 2  # At first half the lanes ignore the structure, and twice the entries are kept.
+_LOOSE_STEPS = 2  # At first half the starts ignore the structure, and twice the entries are kept.
 _MAX_SWEEPS = 40
 _TOL = 1e-5
 
 _Refinement = tuple[Array, Array, Array, Array]
 
 
-def decompose(Y: View, rank: int, levels: Array | None, draws: Array) -> tuple[Array, Array]:
+def decompose(
+    Y: View, rank: int, levels: Array | None, draws: Loadings, count: Index | None = None
+) -> tuple[Loadings, Series]:
     """`Y_t ~ sum_r F[r, t] * a_r1 o ... o a_rm`: the stacked unit loadings, and `F`.
 
     Components are peeled off one at a time, so that no two chase the same signal, and are then
-    refined together by alternating least squares. `draws` holds `LANES` random loadings.
+    refined together by alternating least squares. `draws` holds `PARALLEL_STARTS` random loadings.
+    With a `count`, only that many components are found, and the others are zero.
     """
-    _, (loadings, F) = jax.lax.scan(
-        lambda rest, _: _peel(rest, levels, draws), Y.dense(), length=rank
-    )
-    problem = Problem(Y, Y, levels, None, jnp.zeros((), F.dtype))
+
+    def peel(r: Array, state: tuple[Array, Array, Series]) -> tuple[Array, Array, Series]:
+        rest, (loadings, series) = _peel(state[0], levels, draws)
+        return rest, replace(state[1], r, loadings), replace(state[2], r, series)
+
+    data = Y.dense()
+    blank = jnp.zeros((rank, *draws.shape[::2]), data.dtype), jnp.zeros((rank, Y.rows), data.dtype)
+    _, loadings, F = jax.lax.fori_loop(0, rank if count is None else count, peel, (data, *blank))
+    limits = Restrictions(Side(Y.dims, levels), Side(()), jnp.zeros((), F.dtype))
     ones = jnp.ones(rank, F.dtype)
 
     def refine(state: _Refinement) -> _Refinement:
         loadings, F, _, sweeps = state
-        loadings = response_step(Iterate(ones, loadings, ones), F, problem).response
+        loadings = response_step(Iterate(ones, loadings, ones), F, Y, limits).response
         projected, overlap = project(loadings, Y)
         new = damped_solve(overlap, projected)
         return loadings, new, jnp.sum((new - F) ** 2 - _TOL * new**2) > 0, sweeps + 1
@@ -52,19 +61,21 @@ def _peel(Y: Array, levels: Array | None, draws: Array) -> tuple[Array, tuple[Ar
         loadings, F = state
         cross, loose = moments(View(Y), normalize(F, axis=1)[0]), step < _LOOSE_STEPS
 
-        def turn(mode: Array, loadings: Array) -> Array:
+        def turn(mode: Index, loadings: Array) -> Array:
             direction = paired_design(cross, loadings, mode)
             if levels is not None:
                 direction = truncate(direction, jnp.where(loose, 2, 1) * levels[mode], axis=1)
             return replace(loadings, mode, normalize(direction, loadings[mode], axis=1)[0])
 
-        loadings = jax.lax.fori_loop(0, len(dims), turn, loadings)
-        plain = loose & (jnp.arange(LANES)[:, None] % 2 == 1)
-        return loadings, jnp.where(plain, cross.reshape(-1, LANES).T, outer(loadings, dims)) @ flat
+        loadings = in_turn(len(dims), turn, loadings)
+        plain = loose & (jnp.arange(PARALLEL_STARTS)[:, None] % 2 == 1)
+        return loadings, jnp.where(
+            plain, cross.reshape(-1, PARALLEL_STARTS).T, outer(loadings, dims)
+        ) @ flat
 
     # The cells of largest variance are the likeliest to carry a signal, above all a sparse one.
-    _, cells = jax.lax.top_k(jnp.sum(flat**2, axis=1), min(LANES, len(flat)))
-    F = jax.nn.one_hot(jnp.resize(cells, (LANES,)), len(flat), dtype=Y.dtype) @ flat
+    _, cells = jax.lax.top_k(jnp.sum(flat**2, axis=1), min(PARALLEL_STARTS, len(flat)))
+    F = jax.nn.one_hot(jnp.resize(cells, (PARALLEL_STARTS,)), len(flat), dtype=Y.dtype) @ flat
     loadings, F = jax.lax.fori_loop(0, _POWER_STEPS, iterate, (draws, F))
     best = jnp.argmax(jnp.sum(F**2, axis=1))
     term = outer(loadings[:, best, None], dims).T * F[best, None]

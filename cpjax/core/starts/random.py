@@ -10,7 +10,7 @@ from jax import Array
 from cpjax.core.arrays import draw
 from cpjax.core.cp import CP, normalize, unstack
 
-LANES = 8  # Random starts that run side by side, as the rows of one matrix product.
+PARALLEL_STARTS = 8  # They run side by side, as the rows of one matrix product.
 
 
 def random_loadings(key: Array, dims: Sequence[int], count: int) -> Array:

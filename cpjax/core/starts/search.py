@@ -1,27 +1,29 @@
 """The rank-one scalar regression `f_t ~ w <X_t, v_1 o ... o v_n>`, from many starts.
 
-Its local minima are what defeats a plain start. A round tries `LANES` starts side by side. Rounds
+Its local minima are what defeats a plain start. A round tries several starts side by side. Rounds
 do not depend on each other, so a batch can run several of one member's at once.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import replace
+from cpjax.core.arrays import Index, ratio, replace
 from cpjax.core.batching import anywhere
 from cpjax.core.contractions import design, moments, series
 from cpjax.core.cp import normalize, truncate
+from cpjax.core.devices import in_turn
 from cpjax.core.predictors import View
-from cpjax.core.starts.random import LANES, random_loadings
+from cpjax.core.starts.random import PARALLEL_STARTS, random_loadings
 
-# Long climbs succeed most often, but can all lead to one wrong peak, so rounds take turns. A round
-# with no climb hops from the best solution that is known.
-_CLIMBS = (6, 4, 2, 0)
+# Many power iterations succeed most often, but can all lead to one wrong peak, so rounds differ
+# in their number. A round with none perturbs the best solution that is known.
+_POWER_CYCLES = (6, 4, 2, 0)
 _FINAL_RIDGE = 2e-3  # The ridge falls to this share of a predictor's energy, from all of it.
-_HOP_RIDGE = 0.02  # A hop starts lower, or the ridge would lead it straight back.
+_PERTURBED_RIDGE = 0.02  # A larger one would lead a perturbed solution straight back.
 _OVERSHOOT = 1.6  # Over-relaxation speeds the descent, and clears shallow minima.
 _SETTLING_CYCLES = 2  # The last cycles go without it.
 
@@ -35,46 +37,48 @@ class RankOne(NamedTuple):
     error: Array
 
 
-class Regression(NamedTuple):
+class RankOneProblem(NamedTuple):
     """What a round needs. `X` must be whitened, since the steps are gradient steps."""
 
     X: View
     target: Array
     levels: Array | None
     key: Array
-    known: Array  # The loadings that a hop starts from.
+    known: Array  # The best loadings so far.
     cycles: Array  # Over the modes, in the descent.
 
 
-def search_round(index: Array, regression: Regression) -> RankOne:
-    """Round number `index`: random directions, a climb, then a descent."""
-    X, target, levels, key, known, cycles = regression
-    climb = jnp.asarray(_CLIMBS, jnp.int32)[index % len(_CLIMBS)]
-    starts = random_loadings(jax.random.fold_in(key, index), X.dims, LANES)
-    starts = normalize(starts + jnp.where(climb == 0, known[:, None], 0), axis=-1)[0]
-    starts = _climb(View(moments(X, target[None])), starts, levels, climb)
+def search_round(index: Array, problem: RankOneProblem) -> RankOne:
+    """Round number `index`: random directions, power iterations, then a descent."""
+    X, target, levels, key, known, cycles = problem
+    powers = jnp.asarray(_POWER_CYCLES, jnp.int32)[index % len(_POWER_CYCLES)]
+    starts = random_loadings(jax.random.fold_in(key, index), X.dims, PARALLEL_STARTS)
+    starts = normalize(starts + jnp.where(powers == 0, known[:, None], 0), axis=-1)[0]
+    starts = _power_iterate(View(moments(X, target[None])), starts, levels, powers)
     assert X.gain is not None
     energy = jnp.sum(X.gain**2) / X.size
-    ridges = jnp.where(climb == 0, _HOP_RIDGE * energy, energy), _FINAL_RIDGE * energy
+    ridges = jnp.where(powers == 0, _PERTURBED_RIDGE * energy, energy), _FINAL_RIDGE * energy
     return _descend(X, target, starts, levels, ridges, cycles)
 
 
-def _climb(cross: View, starts: Array, levels: Array | None, cycles: Array) -> Array:
+def _power_iterate(cross: View, starts: Array, levels: Array | None, cycles: Array) -> Array:
     """Power iterations on `X'f`, which cost `1 / T` of a step on the data."""
-    order = len(cross.dims)
 
-    def turn(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, loadings = state
-        mode = step % order
+    def turn(mode: Index, loadings: Array) -> Array:
         direction = design(cross, loadings, mode)[..., 0]
         if levels is not None:
             direction = truncate(direction, 2 * levels[mode], axis=1)
-        unit = normalize(jnp.where(step < cycles * order, direction, 0), loadings[mode], axis=1)[0]
-        return step + 1, replace(loadings, mode, unit)
+        return replace(loadings, mode, normalize(direction, loadings[mode], axis=1)[0])
 
-    # The counter is shared by a batch, or each step would contract every mode.
+    def cycle(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, loadings = state
+        return done + 1, jnp.where(
+            done < cycles, in_turn(len(cross.dims), turn, loadings), loadings
+        )
+
+    # The counter is shared by a batch, so that the loop's condition is one flag.
     state = jnp.zeros((), jnp.int32), starts
-    return jax.lax.while_loop(lambda state: anywhere(state[0] < cycles * order), turn, state)[1]
+    return jax.lax.while_loop(lambda state: anywhere(state[0] < cycles), cycle, state)[1]
 
 
 def _descend(
@@ -85,20 +89,25 @@ def _descend(
     ridges: tuple[Array, Array],
     cycles: Array,
 ) -> RankOne:
-    """Gradient steps, one mode at a time, under a falling ridge. Returns the best lane."""
+    """Gradient steps, one mode at a time, under a falling ridge. Returns the best of the starts."""
     order, dtype = len(X.dims), target.dtype
 
-    def move(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        loadings, (cycle, mode) = state[0], jnp.divmod(step, order)
+    def sweep(cycle: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         progress = cycle.astype(dtype) / (cycles - 1).astype(dtype)
         ridge = ridges[0] ** (1 - progress) * ridges[1] ** progress
+        return in_turn(order, functools.partial(move, cycle, progress, ridge), state)
+
+    def move(
+        cycle: Array, progress: Array, ridge: Array, mode: Index, state: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        loadings = state[0]
         Z = design(X, loadings, mode)
         F = series(Z, loadings[mode])
-        weights = _ratio(F @ target, jnp.sum(F**2, axis=1) + ridge)[:, None]
+        weights = ratio(F @ target, jnp.sum(F**2, axis=1) + ridge)[:, None]
         scaled = weights * loadings[mode]
         gradient = jnp.einsum("rqt,rt->rq", Z, target[None] - weights * F) - ridge * scaled
         slope = jnp.sum(gradient**2, axis=1)
-        length = _ratio(slope, jnp.sum(series(Z, gradient) ** 2, axis=1) + ridge * slope)
+        length = ratio(slope, jnp.sum(series(Z, gradient) ** 2, axis=1) + ridge * slope)
         length = jnp.where(cycle < cycles - _SETTLING_CYCLES, _OVERSHOOT * length, length)
         scaled += length[:, None] * gradient
         if levels is not None:
@@ -106,14 +115,10 @@ def _descend(
         unit, _ = normalize(scaled, loadings[mode], axis=1)
         return replace(loadings, mode, unit), series(Z, unit)
 
-    state = starts, jnp.zeros((LANES, len(target)), dtype)
-    loadings, F = jax.lax.fori_loop(jnp.zeros_like(cycles), cycles * order, move, state)
-    weights = _ratio(F @ target, jnp.sum(F**2, axis=1))
+    state = starts, jnp.zeros((PARALLEL_STARTS, len(target)), dtype)
+    loadings, F = jax.lax.fori_loop(jnp.zeros_like(cycles), cycles, sweep, state)
+    weights = ratio(F @ target, jnp.sum(F**2, axis=1))
     fitted = weights[:, None] * F
     errors = jnp.sum((target[None] - fitted) ** 2, axis=1)
     best = jnp.argmin(errors)
     return RankOne(loadings[:, best], weights[best], fitted[best], errors[best])
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return top / jnp.where(bottom > 0, bottom, 1)

@@ -14,16 +14,17 @@ from jax import Array
 
 from cpjax.core.arrays import diagonal, replace
 from cpjax.core.batching import anywhere, best_of
-from cpjax.core.contractions import all_series
+from cpjax.core.contractions import all_series, squared_error
+from cpjax.core.iterate import Iterate, Loadings
 from cpjax.core.least_squares import damped_solve
-from cpjax.core.problem import Iterate, squared_error
+from cpjax.core.predictors import View
 from cpjax.core.starts.decomposition import decompose
-from cpjax.core.starts.search import RankOne, Regression, search_round
+from cpjax.core.starts.search import RankOne, RankOneProblem, search_round
 from cpjax.core.starts.whitening import Whitened
 from cpjax.core.updates import project
 
-# Rounds come in waves, which begin at these indices. A wave's hops start from the best before it.
-WAVES = (0, 1, 3, 11, 27, 64)
+# Rounds come in groups, which begin at these indices. Some perturb the best of the earlier groups.
+GROUPS = (0, 1, 3, 11, 27, 64)
 _QUICK_CYCLES = 10  # In the first round, which settles the easy components.
 _CYCLES = 24
 _FEWEST_ROUNDS = 2
@@ -35,7 +36,7 @@ _UNCONVERGED_SHARE = 2e-3  # Of the energy, what a right one leaves as the searc
 Levels = tuple[Array | None, Array | None]
 
 
-class Noise(NamedTuple):
+class NoiseLevel(NamedTuple):
     """What noise alone would give, judged by the residual of the response's decomposition."""
 
     chance: Array  # The energy of a factor series that is decomposed out of pure noise.
@@ -43,7 +44,7 @@ class Noise(NamedTuple):
     difficulty: Array  # Free predictor parameters for each row that is left over.
 
 
-class Draft(NamedTuple):
+class PartialStart(NamedTuple):
     """A start in the making, for whitened data. Arrays have a row for each component."""
 
     start: Iterate
@@ -53,15 +54,16 @@ class Draft(NamedTuple):
     explained: Array
     projected: Array
     overlap: Array
-    noise: Noise
+    noise: NoiseLevel
 
 
 def first_stage(
-    white: Whitened, levels: Levels, old: Iterate, keep: Array | bool, draws: Array
-) -> Draft:
+    white: Whitened, levels: Levels, old: Iterate, keep: Array, draws: Loadings, count: Array
+) -> PartialStart:
     """Response loadings and factor series: those of `old` if `keep`, else from a decomposition.
 
     `levels` are those of the response and of the predictor. `draws` holds random response loadings.
+    A decomposition finds only the first `count` components.
     """
     rank = len(old.weights)
 
@@ -70,40 +72,43 @@ def first_stage(
         return old.response, weights * all_series(white.X, old.predictor)
 
     def decomposed() -> tuple[Array, Array]:
-        return decompose(white.Y, rank, levels[0], draws)
+        return decompose(white.Y, rank, levels[0], draws, count)
 
     response, F = jax.lax.cond(keep, kept, decomposed) if white.Y.dims else kept()
     projected, overlap = project(response, white.Y)
-    noise = _gauge_noise(white, levels[1], squared_error(response, F, white.Y), overlap)
+    spare = jnp.maximum(white.Y.size - count, 1).astype(F.dtype)
+    noise = _gauge_noise(white, levels[1], squared_error(response, F, white.Y) / spare, overlap)
     errors, explained = jnp.full(rank, jnp.inf, F.dtype), jnp.zeros(rank, bool)
     start = old._replace(response=response)
-    return Draft(start, F, F, errors, explained, projected, overlap, noise)
+    return PartialStart(start, F, F, errors, explained, projected, overlap, noise)
 
 
-def blank_draft(start: Iterate, rows: int) -> Draft:
-    """A placeholder with the shapes of a draft."""
+def blank_start(start: Iterate, rows: int) -> PartialStart:
+    """A placeholder with the shapes of a partial."""
     rank, zeros = len(start.weights), functools.partial(jnp.zeros, dtype=jnp.float32)
-    F, noise = zeros((rank, rows)), Noise(zeros(()), zeros(rank), zeros(()))
-    return Draft(start, F, F, zeros(rank), jnp.zeros(rank, bool), F, zeros((rank, rank)), noise)
+    F, noise = zeros((rank, rows)), NoiseLevel(zeros(()), zeros(rank), zeros(()))
+    return PartialStart(
+        start, F, F, zeros(rank), jnp.zeros(rank, bool), F, zeros((rank, rank)), noise
+    )
 
 
 def second_stage(
-    draft: Draft,
-    white: Whitened,
+    partial: PartialStart,
+    X: View,
     levels: Array | None,
     key: Array,
     *,
     r: Array,
-    wave: Array,
+    group: Array,
     keep: Array | bool,
     rounds: Array,
-) -> tuple[Draft, Array]:
-    """One wave of the search for component `r`, and whether another must follow.
+) -> tuple[PartialStart, Array]:
+    """One group of the search for component `r`, and whether another must follow.
 
-    `rounds` is the most for one component, in all its waves.
+    `rounds` is the most for one component, in all its groups.
     """
-    start, F, noise = draft.start, draft.series, draft.noise
-    target = draft.projected[r] - draft.overlap[r] @ F + F[r]
+    start, F, noise = partial.start, partial.series, partial.noise
+    target = partial.projected[r] - partial.overlap[r] @ F + F[r]
     energy = jnp.sum(target**2)
     # If what a wrong solution leaves could pass for noise, the component is faint.
     clear = energy >= _CLEAR_ENERGY * noise.chance
@@ -114,29 +119,30 @@ def second_stage(
         rounds, jnp.where(clear, needed, jnp.fmin(needed, _FAINT_ROUNDS)).astype(jnp.int32)
     )
 
-    error = jnp.where(keep & (wave == 0), jnp.sum((target - F[r]) ** 2), draft.errors[r])
-    incumbent = RankOne(start.predictor[:, r], start.weights[r], draft.fitted[r], error)
-    cycles = jnp.where(wave == 0, jnp.int32(_QUICK_CYCLES), _CYCLES)
-    regression = Regression(white.X, target, levels, key, incumbent.loadings, cycles)
-    first, stop = jax.lax.dynamic_slice_in_dim(jnp.asarray(WAVES, jnp.int32), wave, 2)
+    error = jnp.where(keep & (group == 0), jnp.sum((target - F[r]) ** 2), partial.errors[r])
+    incumbent = RankOne(start.predictor[:, r], start.weights[r], partial.fitted[r], error)
+    cycles = jnp.where(group == 0, jnp.int32(_QUICK_CYCLES), _CYCLES)
+    problem = RankOneProblem(X, target, levels, key, incumbent.loadings, cycles)
+    first, stop = jax.lax.dynamic_slice_in_dim(jnp.asarray(GROUPS, jnp.int32), group, 2)
     indices = first, jnp.minimum(stop, rounds)
-    found = best_of(search_round, incumbent, indices, good_enough, regression)
+    found = best_of(search_round, incumbent, indices, good_enough, problem)
 
     predictor = jax.lax.dynamic_update_index_in_dim(start.predictor, found.loadings, r, 1)
-    draft = draft._replace(
+    partial = partial._replace(
         start=Iterate(replace(start.weights, r, found.weight), start.response, predictor),
         # A unique decomposition gives better series than a search that may have failed.
-        series=jnp.where(keep | (len(white.Y.dims) < 2), replace(F, r, found.fitted), F),
-        fitted=replace(draft.fitted, r, found.fitted),
-        errors=replace(draft.errors, r, found.error),
-        explained=replace(draft.explained, r, found.error <= good_enough),
+        series=jnp.where(keep | (len(start.response) < 2), replace(F, r, found.fitted), F),
+        fitted=replace(partial.fitted, r, found.fitted),
+        errors=replace(partial.errors, r, found.error),
+        explained=replace(partial.explained, r, found.error <= good_enough),
     )
-    return draft, anywhere((found.error > good_enough) & (stop < rounds))
+    return partial, anywhere((found.error > good_enough) & (stop < rounds))
 
 
-def _gauge_noise(white: Whitened, levels: Array | None, residual: Array, overlap: Array) -> Noise:
+def _gauge_noise(
+    white: Whitened, levels: Array | None, per_series: Array, overlap: Array
+) -> NoiseLevel:
     dims, rank, dtype = white.Y.dims, len(overlap), overlap.dtype
-    per_series = residual / max(math.prod(dims) - rank, 1)
     rows = jnp.maximum(jnp.sum(white.noise > 0), 1).astype(dtype)
     effective_rows = jnp.fmax(jnp.sum(white.noise) ** 2 / jnp.sum(white.noise**2), 1)
     chance = per_series * (1 + sum(map(math.sqrt, dims)) / jnp.sqrt(effective_rows)) ** 2
@@ -149,4 +155,4 @@ def _gauge_noise(white: Whitened, levels: Array | None, residual: Array, overlap
     inflation = diagonal(damped_solve(overlap, jnp.eye(rank, dtype=dtype)))
     # Three standard deviations above the mean of a chi-square on the spare rows.
     floors = per_series * inflation * (spare + 3 * jnp.sqrt(2 * spare)) / rows
-    return Noise(chance, floors, free / spare)
+    return NoiseLevel(chance, floors, free / spare)

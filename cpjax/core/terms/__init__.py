@@ -4,15 +4,18 @@
 who walks a path of penalties from warm starts.
 """
 
+from cpjax.core.predictors import lagged_values
+from cpjax.core.terms.direct import Direct
 from cpjax.core.terms.estimator import JointEstimate, fit_terms
-from cpjax.core.terms.model import Terms, lagged_values
+from cpjax.core.terms.mode_lags import ModeLags
+from cpjax.core.terms.model import Terms
 from cpjax.core.terms.options import Data, Penalties, Spec
+from cpjax.core.terms.own_lags import OwnLags
 from cpjax.core.terms.preparation import prepare, refresh
 from cpjax.core.terms.problem import Problem
-from cpjax.core.terms.records import Direct, ModeLags, OwnLags, Regressors
 from cpjax.core.terms.recursion import fill, propagate
-from cpjax.core.terms.starts import keep_components, random_terms
-from cpjax.core.terms.sweeps import State, descend, init, resume, step
+from cpjax.core.terms.regressors import Regressors
+from cpjax.core.terms.steps import State, descend, init, keep_components, random_terms, resume, step
 
 __all__ = [
     "Data",

@@ -1,11 +1,26 @@
-"""A model as a sum of terms, and the one linear operator that they add up to."""
+"""A model as a sum of terms, and the one linear operator that they add up to.
 
-from collections.abc import Sequence
+This is the one place that lists the kinds of term. All else goes through `Terms.others`.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+
+from cpjax.core.arrays import Values, flatten, total
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
-from cpjax.core.terms.records import Direct, ModeLags, OwnLags, Regressors, Values, flatten, total
+from cpjax.core.predictors import lagged_values
+from cpjax.core.terms.direct import Direct
+from cpjax.core.terms.mode_lags import ModeLags
+from cpjax.core.terms.options import Spec
+from cpjax.core.terms.own_lags import OwnLags
+from cpjax.core.terms.regressors import Regressors
+from cpjax.core.terms.term import Term
+
+_OTHERS = ("own", "modes", "direct")
 
 
 class Terms(NamedTuple):
@@ -31,6 +46,28 @@ class Terms(NamedTuple):
     direct: Direct | None = None
     active: Values | None = None
 
+    @property
+    def others(self) -> tuple[Term, ...]:
+        """The terms on the predictors beside the CP term, a user's own included."""
+        return tuple(term for name in _OTHERS if (term := getattr(self, name)) is not None)
+
+    def with_others(self, others: Sequence[Term]) -> "Terms":
+        """These terms with new `others`, of the same kinds."""
+        names = [name for name in _OTHERS if getattr(self, name) is not None]
+        return self._replace(**dict(zip(names, others, strict=True)))
+
+    @property
+    def series_shape(self) -> tuple[int, ...]:
+        """The shape of one row of an autoregression."""
+        if self.own is not None:
+            return self.own.coef.shape[1:]
+        if self.modes is not None:
+            return tuple(matrices.shape[1] for matrices in self.modes.matrices)
+        if self.cp is None and self.direct is None:
+            raise ValueError("The model has no term on its past: pass a CP term, or any other.")
+        shape = self.cp.shape if self.cp else self.direct.coef.shape if self.direct else ()
+        return shape[: len(shape) // 2]
+
     @full_precision
     def apply(self, X: Values) -> Values:
         """The operator at each row of `X`, from `(n, q...)` to `(n, p...)`.
@@ -38,11 +75,12 @@ class Terms(NamedTuple):
         An autoregression with several lags has them in the last mode of `X`.
         """
         parts = [] if self.cp is None else [_cp_product(self.cp, X, transpose=False)]
-        if self.direct is not None:
-            parts.append(self.direct.predict(X))
-        if self.own is not None or self.modes is not None:
-            several = X.ndim - 1 > self._order()
-            parts += self._on_lags([X[..., i] for i in range(X.shape[-1])] if several else [X])
+        if not self._is_by_lag():
+            parts += [term.apply(X, None) for term in self._callable()]
+        elif X.ndim - 1 > len(self.series_shape):
+            parts += self._on_lags([X[..., lag] for lag in range(X.shape[-1])])
+        else:
+            parts += self._on_lags([X])
         return self._masked(total(parts) if parts else self._nothing(X))
 
     @full_precision
@@ -65,14 +103,9 @@ class Terms(NamedTuple):
         """
         E = self._masked(E)
         parts = [] if self.cp is None else [_cp_product(self.cp, E, transpose=True)]
-        if self.direct is not None:
-            parts.append(self.direct.adjoint(E))
-        lagged = [] if self.own is None else [self.own.coef]
-        lagged += [] if self.modes is None else self.modes.matrices
-        if lagged and (any(len(x) > 1 for x in lagged) or any(x.ndim > E.ndim for x in parts)):
+        if self._is_by_lag() and (self._lag_count() > 1 or any(x.ndim > E.ndim for x in parts)):
             raise ValueError("These terms have several lags: use at_lag(i).adjoint for each.")
-        modes = None if self.modes is None else self.modes.transposed()
-        parts += self._replace(modes=modes)._on_lags([E])
+        parts += [term.adjoint(E, 0 if self._is_by_lag() else None) for term in self._callable()]
         return total(parts) if parts else 0 * E
 
     def at_lag(self, index: int) -> "Terms":
@@ -82,7 +115,7 @@ class Terms(NamedTuple):
             cp = CP(cp.weights * cp.factors[-1][index], cp.factors[:-1])
         if self.own is not None:
             own = OwnLags(self.own.coef[index][None])
-        if self.modes is not None and index < len(self.modes.matrices[0]):
+        if self.modes is not None and self.modes.acts_on(index):
             modes = ModeLags(tuple(matrices[index][None] for matrices in self.modes.matrices))
         direct = None if self.direct is None else self.direct.at_lag(index)
         return Terms(cp, None, own, modes, direct, self.active)
@@ -97,7 +130,7 @@ class Terms(NamedTuple):
 
     def parameters(self) -> Values | int:
         """The number of free parameters, before any shrinkage."""
-        others = (self.regressors, self.own, self.modes, self.direct)
+        others = (self.regressors, *self.others)
         counts = [term.parameters() for term in others if term is not None]
         if self.cp is not None:
             entries = total([(factor != 0).sum(axis=0) - 1 for factor in self.cp.factors]) + 1
@@ -112,15 +145,23 @@ class Terms(NamedTuple):
 
     def _summed(self, past: Sequence[Values], series: Sequence[Values]) -> Values:
         parts = self._on_lags(past) + ([] if self.cp is None else [_from_series(self.cp, series)])
-        if self.direct is not None:
-            parts += [self.direct.at_lag(lag).predict(rows) for lag, rows in enumerate(past)]
         return self._masked(total(parts) if parts else 0 * past[0])
 
-    def _order(self) -> int:
-        return len(self.modes.matrices) if self.modes else self.own.coef.ndim - 1 if self.own else 0
+    def _callable(self) -> tuple[Term, ...]:
+        return self.others
+
+    def _is_by_lag(self) -> bool:
+        """Whether a term takes one lag at a time, which shows that this is an autoregression."""
+        return self.own is not None or self.modes is not None
+
+    def _lag_count(self) -> int:
+        lagged = [*([self.own.coef] if self.own else []), *(self.modes.coef if self.modes else ())]
+        odd = self.direct is not None and self.direct.coef.ndim % 2
+        return max(*map(len, lagged), self.direct.coef.shape[-1] if self.direct and odd else 1)
 
     def _on_lags(self, past: Sequence[Values]) -> list[Values]:
-        return [term.predict(past) for term in (self.own, self.modes) if term is not None]
+        lags = list(enumerate(past))
+        return [t.apply(x, lag) for t in self._callable() for lag, x in lags if t.acts_on(lag)]
 
     def _masked(self, rows: Values) -> Values:
         return rows if self.active is None else rows * self.active.astype(rows.dtype)[None]
@@ -133,9 +174,33 @@ class Terms(NamedTuple):
         return zeros
 
 
-def lagged_values(Y: Values, lags: Sequence[int]) -> tuple[Values, ...]:
-    """`Y_(t-l)` for each of `lags`, at the `T - max(lags)` rows that have them all."""
-    return tuple(Y[max(lags) - lag : len(Y) - lag] for lag in lags)
+def blank_terms(spec: Spec, shape: tuple[int, ...], order: int, dtype: np.dtype) -> Terms:
+    """Zeros for the terms of `spec`, beside a CP term of this `shape` and response `order`."""
+    response = shape[:order]
+    matrices = tuple(jnp.zeros((spec.mode_lags, dim, dim), dtype) for dim in response)
+    return Terms(
+        None,
+        own=OwnLags(jnp.zeros((len(spec.lags), *response), dtype)) if spec.own_lags else None,
+        modes=ModeLags(matrices) if spec.mode_lags else None,
+        direct=Direct(jnp.zeros(shape, dtype)) if spec.direct else None,
+    )
+
+
+def named_arrays(terms: Terms) -> dict[str, Values]:
+    """The coefficients of the library's own `others`, under their names in a model file."""
+    found = {"own": terms.own and terms.own.coef, "direct": terms.direct and terms.direct.coef}
+    found |= {f"mode{i}": part for i, part in enumerate(terms.modes.coef if terms.modes else ())}
+    return {name: part for name, part in found.items() if part is not None}
+
+
+def with_named_arrays(terms: Terms, arrays: Mapping[str, Values]) -> Terms:
+    """The inverse of `named_arrays`."""
+    matrices = tuple(arrays[f"mode{i}"] for i in range(len(arrays)) if f"mode{i}" in arrays)
+    return terms._replace(
+        own=OwnLags(arrays["own"]) if "own" in arrays else None,
+        modes=ModeLags(matrices) if matrices else None,
+        direct=Direct(arrays["direct"]) if "direct" in arrays else None,
+    )
 
 
 def _unlagged_series(coef: CP, rows: Values) -> Values:

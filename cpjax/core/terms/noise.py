@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.core import linalg
-from cpjax.core.arrays import draw
-from cpjax.core.terms.records import flatten, mode_product
-from cpjax.core.terms.small import by_row, ratio
-from cpjax.core.terms.weights import Spectrum, Weights
+from cpjax.core.arrays import by_row, draw, flatten, mode_product, ratio
+from cpjax.core.terms.weights import ModeWeights, Weights
 
 # The likelihood has no maximum if one series can be fitted exactly, or if two are collinear. So a
 # variance is at least this share of a typical one, and a correlation's eigenvalue at least this.
@@ -39,7 +37,7 @@ def diagonal_weights(variance: Array, spread: Array, active: Array) -> tuple[Arr
 
 def modewise_spectra(
     E: Array, weights: Weights, spread: Array, active: Array
-) -> tuple[Spectrum, ...]:
+) -> tuple[ModeWeights, ...]:
     """A flip-flop cycle: each mode's covariance given the others', at a mean variance of 1.
 
     `E` has no gaps. Correlations are shrunk by `p^2 / (p^2 + m^2)`, for a mode of `p` labels that
@@ -62,7 +60,7 @@ def modewise_spectra(
         # The root's singular values keep their digits when the labels have very different units.
         basis, singular, _ = linalg.svd(root)
         singular = jnp.maximum(singular, jnp.finfo(E.dtype).eps * singular[0])
-        spectra[mode] = Spectrum(jnp.mean(singular**2) / singular**2, basis)
+        spectra[mode] = ModeWeights(jnp.mean(singular**2) / singular**2, basis)
     return tuple(spectra)
 
 

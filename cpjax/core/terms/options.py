@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from cpjax.core.arrays import Values
 from cpjax.core.sparsity import Sparsity
-from cpjax.core.terms.records import Values
 
 
 class Data(NamedTuple):
@@ -26,10 +26,10 @@ class Data(NamedTuple):
     """
 
     Y: Values
-    X: Values = None
-    columns: Values = None
-    row_weights: Values = None
-    column_ridge: Values = None
+    X: Values | None = None
+    columns: Values | None = None
+    row_weights: Values | None = None
+    column_ridge: Values | None = None
 
 
 class Spec(NamedTuple):
@@ -73,7 +73,8 @@ class Penalties(NamedTuple):
             pooled coefficients. With 0 the series are separate, and with `inf` they are pooled.
         modes: Adds `modes * |M|^2`, over the matrices of the mode terms.
         direct: Adds `2 * direct * |S|_1`, over the direct term.
-        sparsity: The most non-zero entries in a loading, as in `fit`.
+        sparsity: The most non-zero entries in a loading, as in `fit`. A mode's entry may
+            also be a tuple of constraints.
         cp_lags: A boolean mask of the lags that the CP term may use.
         own_lags: The same for own lags.
         mode_lags: The same for the mode terms, over their `Spec.mode_lags` lags.
@@ -85,10 +86,10 @@ class Penalties(NamedTuple):
     modes: ArrayLike = 0.0
     direct: ArrayLike = 0.0
     sparsity: Sparsity = None
-    cp_lags: Values = None
-    own_lags: Values = None
-    mode_lags: Values = None
-    direct_lags: Values = None
+    cp_lags: Values | None = None
+    own_lags: Values | None = None
+    mode_lags: Values | None = None
+    direct_lags: Values | None = None
 
 
 def strength(penalty: ArrayLike, like: Array) -> Array:
@@ -96,7 +97,7 @@ def strength(penalty: ArrayLike, like: Array) -> Array:
     return jnp.minimum(jnp.asarray(penalty, like.dtype), jnp.finfo(like.dtype).max ** 0.5)
 
 
-def allowed(mask: Values, count: int) -> Array:
+def allowed(mask: Values | None, count: int) -> Array:
     """A mask of lags, where `None` allows all."""
     return jnp.ones(count, bool) if mask is None else jnp.asarray(mask, bool)
 

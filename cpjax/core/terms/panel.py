@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.core.arrays import by_row, ratio
 from cpjax.core.precision import float_dtype
 from cpjax.core.terms.options import Data, Spec
-from cpjax.core.terms.small import by_row, ratio
 from cpjax.core.terms.wild import guarded, screen
 
 

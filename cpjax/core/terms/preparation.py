@@ -2,22 +2,22 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from cpjax.core.precision import full_precision
+from cpjax.core.arrays import by_row, flatten
+from cpjax.core.precision import as_dtype, full_precision
 from cpjax.core.predictors import View
-from cpjax.core.terms import direct, lag_terms, noise, wild
+from cpjax.core.terms import direct, mode_lags, noise, own_lags, wild
 from cpjax.core.terms.model import Terms
 from cpjax.core.terms.options import Data, Spec, check
 from cpjax.core.terms.panel import Panel, survey
-from cpjax.core.terms.problem import Problem, columns_of
-from cpjax.core.terms.records import Regressors, flatten
+from cpjax.core.terms.problem import Problem
 from cpjax.core.terms.recursion import fill
-from cpjax.core.terms.small import by_row
-from cpjax.core.terms.weights import Spectrum, Weights
+from cpjax.core.terms.regressors import Regressors
+from cpjax.core.terms.weighted import columns_of
+from cpjax.core.terms.weights import ModeWeights, Weights
 
 
 @full_precision
@@ -46,7 +46,9 @@ def prepare(data: Data, spec: Spec) -> Problem:
         # Such weights cannot skip a cell, so each gap holds its expected value instead.
         if observed is not None:
             target = jnp.where(observed, target, plain.predict(columns.values))
-        spectra = [Spectrum(jnp.ones(p, Y.dtype), jnp.eye(p, dtype=Y.dtype)) for p in Y.shape[1:]]
+        spectra = [
+            ModeWeights(jnp.ones(p, Y.dtype), jnp.eye(p, dtype=Y.dtype)) for p in Y.shape[1:]
+        ]
         weights = Weights(weights.rows, variance, None, tuple(spectra))
         columns, variance = columns_of(panel, weights, spec.depth), jnp.mean(panel.spread)
     view = _view(predictors, spec)
@@ -65,7 +67,7 @@ def refresh(problem: Problem, terms: Terms, pace: ArrayLike = 1.0) -> Problem:
     if not spec.adaptive:
         return problem
     seen, Y = _seen(panel, spec), panel.Y[spec.depth :]
-    terms = jax.tree.map(lambda leaf: jnp.asarray(leaf, Y.dtype), terms)
+    terms = as_dtype(terms, Y.dtype)
     regressors, E = problem.evaluate(terms)
     inertia = 1 - jnp.asarray(pace, E.dtype)
     predictors, trust, weights = problem.predictors, problem.trust, problem.weights
@@ -154,10 +156,10 @@ def _cached(problem: Problem) -> Problem:
     """`problem` with the Gram matrices of its terms."""
     spec = problem.spec
     if spec.own_lags:
-        grams, scale = lag_terms.own_grams(problem)
+        grams, scale = own_lags.grams(problem)
         problem = dataclasses.replace(problem, own_grams=grams, own_scale=scale)
     if spec.mode_lags:
-        problem = dataclasses.replace(problem, mode_grams=lag_terms.mode_grams(problem))
+        problem = dataclasses.replace(problem, mode_grams=mode_lags.grams(problem))
     if spec.direct:
         design, rates = direct.lay_out(problem)
         problem = dataclasses.replace(problem, direct_design=design, direct_rates=rates)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.precision import floats
+from cpjax.core.arrays import Tree
+from cpjax.core.precision import as_dtype, float_dtype
 from cpjax.core.terms.model import Terms
 
 
@@ -17,7 +18,7 @@ def propagate(terms: Terms, lags: Sequence[int], history: Array, shocks: Array) 
     in `shocks`, shape `(steps, p...)`.
     """
     depth = max(lags)
-    terms, history, shocks = floats((terms, history, shocks))
+    terms, (history, shocks) = _alike(terms, (history, shocks))
     series = jnp.concatenate([history[-depth:], shocks])
     return _run(terms, lags, series, lambda _, shock, signal: shock + signal)[depth:]
 
@@ -43,7 +44,7 @@ def fill(
         shocks: What to add to each forecast, shaped like `Y`: the noise expected in a gap.
         bounds: The least and the greatest value to fill in, for each series.
     """
-    terms, Y, columns, level, shocks, bounds = floats((terms, Y, columns, level, shocks, bounds))
+    terms, (Y, columns, level, shocks, bounds) = _alike(terms, (Y, columns, level, shocks, bounds))
     gaps = jnp.isnan(Y)
     offsets = jnp.zeros_like(Y) if shocks is None else shocks
     if terms.regressors is not None:
@@ -58,6 +59,12 @@ def fill(
         return jnp.where(gaps[t], forecast, row)
 
     return _run(terms, lags, series, complete)
+
+
+def _alike(terms: Terms, data: Tree) -> tuple[Terms, Tree]:
+    """Both in one floating dtype. A term's own indices stay integers."""
+    dtype = float_dtype(terms, data)
+    return as_dtype(terms, dtype), jax.tree.map(lambda x: jnp.asarray(x, dtype), data)
 
 
 def _run(

@@ -40,13 +40,3 @@ def inverses(grams: Array) -> Array:
 def times(matrices: Array, vectors: Array) -> Array:
     """Each matrix of `(batch or 1, n, n)` times its vector of `(batch, n)`."""
     return jnp.sum(matrices * vectors[:, None, :], axis=-1)
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, or 0 where `bottom` is not positive."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
-
-
-def by_row(values: Array, like: Array) -> Array:
-    """One value per row, shaped to broadcast against `like`."""
-    return jnp.expand_dims(values, range(1, like.ndim))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.terms.records import flatten, mode_product
-from cpjax.core.terms.small import by_row, ratio, weighted_grams
+from cpjax.core.arrays import by_row, flatten, mode_product, ratio
+from cpjax.core.terms.small import weighted_grams
 
 
-class Spectrum(NamedTuple):
+class ModeWeights(NamedTuple):
     """A mode's weight matrix `basis @ diag(values) @ basis.T`. Without a basis it is diagonal."""
 
     values: Array
@@ -44,7 +44,7 @@ class Weights(NamedTuple):
     rows: Array
     cells: Array
     observed: Array | None = None
-    spectra: tuple[Spectrum, ...] = ()
+    spectra: tuple[ModeWeights, ...] = ()
 
     def weigh(self, E: Array) -> Array:
         """The weight matrix of each row, times that row of `E`."""
@@ -62,12 +62,12 @@ class Weights(NamedTuple):
         cells = self.cells if skip is None else jnp.mean(self.cells, axis=skip, keepdims=True)
         return E * cells[None]
 
-    def of_mode(self, mode: int) -> Spectrum:
+    def of_mode(self, mode: int) -> ModeWeights:
         """What `across` skips. Where the cells' weights are no product over modes, it is rough."""
         if self.spectra:
             return self.spectra[mode]
         others = tuple(axis for axis in range(self.cells.ndim) if axis != mode)
-        return Spectrum(ratio(jnp.mean(self.cells, axis=others), jnp.mean(self.cells)))
+        return ModeWeights(ratio(jnp.mean(self.cells, axis=others), jnp.mean(self.cells)))
 
     def uncoupled(self) -> "Weights":
         """The diagonal of these weights."""

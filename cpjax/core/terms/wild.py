@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.terms.records import flatten
-from cpjax.core.terms.small import by_row, ratio
+from cpjax.core.arrays import by_row, flatten, ratio
 
 # A row's weight falls from 1 to 0 between these many robust standard deviations. Gaussian rows
 # pass the first about once in 30,000, so clean data lose next to nothing.

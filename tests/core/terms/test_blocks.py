@@ -9,7 +9,11 @@ import pytest
 import scipy.linalg
 
 from cpjax.core import CP, terms
-from cpjax.core.terms import direct, lag_terms, low_rank
+from cpjax.core.contractions import all_series
+from cpjax.core.terms import low_rank
+from cpjax.core.terms.own_lags import own_ridge
+from cpjax.core.terms.posing import joint_objective
+from cpjax.core.updates import predictor_step
 
 PENALTIES = terms.Penalties(ridge=3.0, own=5.0, modes=4.0, direct=6.0)
 SPARSE = PENALTIES._replace(sparsity=(2, 2, None, None, None))
@@ -25,23 +29,30 @@ def case(request, panel):
     def updates(data, start):
         problem = terms.refresh(terms.prepare(data, spec), start)
         E = problem.evaluate(start)[1]
-        moved, _, _ = low_rank.refit_predictor(start.cp, E, problem, PENALTIES)
-        loadings = low_rank.stack(start.cp.factors[2:])
-        F = problem.columns.net_rows(low_rank.all_series(problem.view, loadings))
+        objective, (cp, _) = joint_objective(problem, PENALTIES, start)
+        limits, sparse = objective.limits, joint_objective(problem, SPARSE, start)[0].limits
+        F = problem.columns.net_rows(all_series(problem.view, cp.predictor))
+        target, usable = E + low_rank.fitted(cp, F, problem), jax.numpy.ones((3, 4), bool)
+        projection = low_rank.projection(cp.response, target, problem, usable)
 
-        def both(_, state):
-            state = lag_terms.refit_own(*state, problem, PENALTIES, 1 if spec.gaps else 3)
-            return lag_terms.refit_modes(*state, problem, PENALTIES, 60 if spec.gaps else 3)
+        def repeated(count, *kinds):
+            def sweep(_, state):
+                found, E = [], state[1]
+                for term in state[0]:
+                    found, E = term.update_after(found, E, problem, PENALTIES)
+                return found, E
+
+            return jax.lax.fori_loop(0, count, sweep, (list(kinds), E))[0]
 
         return problem, {
             "regressors": problem.evaluate(start)[0],
-            "own": lag_terms.refit_own(start, E, problem, PENALTIES, 1 if spec.gaps else 60)[0],
-            "modes": jax.lax.fori_loop(0, 1 if spec.gaps else 100, both, (start, E))[0],
-            "direct": direct.refit_direct(start.direct, E, problem, PENALTIES, 20_000)[0],
-            "predictor": moved,
-            "response": low_rank.refit_response(start.cp, E, F, problem, PENALTIES),
-            "sparse": low_rank.refit_response(start.cp, E, F, problem, SPARSE),
-            "own_ridge": lag_terms.own_ridge(problem, PENALTIES),
+            "own": repeated(1 if spec.gaps else 30, start.own)[0],
+            "modes": terms.Terms(None, None, *repeated(200, start.own, start.modes)),
+            "direct": repeated(1000, start.direct)[0],
+            "predictor": limits.to_cp(predictor_step(cp, projection, limits)[0]),
+            "response": limits.to_cp(low_rank.response_step(cp, F, target, problem, limits)),
+            "sparse": limits.to_cp(low_rank.response_step(cp, F, target, problem, sparse)),
+            "own_ridge": own_ridge(problem, PENALTIES),
         }
 
     with jax.enable_x64(True):
@@ -103,7 +114,7 @@ def test_regressors(case):
 def test_own_lags_with_their_pooled_coefficients_and_the_regressors(case):
     design, penalty, now = _own(case)
     expected, _ = _solve(case, design, case.E + design @ now, penalty, case.columns)
-    np.testing.assert_allclose(case.own.own.coef.ravel(), expected, atol=1e-8)
+    np.testing.assert_allclose(case.own.coef.ravel(), expected, atol=1e-8)
 
 
 def test_mode_terms_with_the_own_lags_and_the_regressors(case):

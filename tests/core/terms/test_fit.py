@@ -262,7 +262,7 @@ def test_a_derivative_is_refused(panel):
         ({"columns": np.ones((60, 1))}, {"lags": (1,)}, {}, "columns has shape"),
         ({"row_weights": np.ones((63, 1))}, {"lags": (1,)}, {}, "row_weights has shape"),
         ({"column_ridge": np.ones(2)}, {"lags": (1,)}, {}, "column_ridge has shape"),
-        ({}, {"lags": (1,)}, {"init": "lasso"}, "init is 'lasso'"),
+        ({}, {"lags": (1,)}, {"init": "best"}, "init is 'best'"),
         ({}, {"lags": (1,)}, {"init": terms.Terms(None)}, "init has rank 0"),
     ],
 )

@@ -8,7 +8,7 @@ from jax import Array
 from cpjax.core.arrays import by_row, ratio
 from cpjax.core.precision import float_dtype
 from cpjax.core.terms.options import Data, Spec
-from cpjax.core.terms.wild import guarded, screen
+from cpjax.core.terms.wild import event_sizes, guarded, screen
 
 
 class Panel(NamedTuple):
@@ -28,6 +28,7 @@ class Panel(NamedTuple):
         bounds: The limits of what may fill its gaps: its range, and as much again on each side.
         exists: Whether it is seen in a row that has weight.
         active: Whether there is anything in it for more than the intercept to explain.
+        events: Its `wild.event_sizes`, if wild rows are sought.
     """
 
     Y: Array
@@ -43,6 +44,7 @@ class Panel(NamedTuple):
     bounds: tuple[Array, Array]
     exists: Array
     active: Array
+    events: Array | None = None
 
 
 def survey(data: Data, spec: Spec) -> Panel:
@@ -55,9 +57,12 @@ def survey(data: Data, spec: Spec) -> Panel:
     ridge = data.column_ridge if given and data.column_ridge is not None else 0.0
     weights = jnp.ones(T, dtype) if data.row_weights is None else data.row_weights.astype(dtype)
     weights = jnp.where(jnp.arange(T) < spec.depth, 0, weights)
-    trust = screen(Y if X is None else X, weights) if spec.outliers else jnp.ones(T, dtype)
-    # Wild responses of a regression are judged afresh after each fit, but must not set the levels.
-    first = screen(Y, weights) * trust if spec.outliers and X is not None else trust
+    trust = first = jnp.ones(T, dtype)
+    events = event_sizes(Y, weights) if spec.outliers else None
+    if spec.outliers:
+        trust = screen(Y if X is None else X, weights, columns, spec.gaps)
+        # A regression's wild responses are judged after each fit, but must not set the levels.
+        first = trust if X is None else trust * screen(Y, weights, columns, spec.gaps)
     counted = weights * guarded(first, spec.lags)
     intercept = jnp.all(columns[:, 0] == 1)
 
@@ -74,7 +79,7 @@ def survey(data: Data, spec: Spec) -> Panel:
     active = (low != 0) | (high != 0)
     ridge = jnp.broadcast_to(jnp.asarray(ridge, dtype), columns.shape[1:])
     facts = centre, x_centre, level, spread, (2 * low - high, 2 * high - low), exists, active
-    return Panel(Y, X, columns, ridge, weights, trust, *facts)
+    return Panel(Y, X, columns, ridge, weights, trust, *facts, events)
 
 
 def _summarise(

@@ -28,7 +28,7 @@ def prepare(data: Data, spec: Spec) -> Problem:
     Y, extra = panel.Y, panel.columns.shape[1]
     trust = panel.trust
     if spec.outliers and not spec.lags:
-        trust = trust * wild.screen(Y, panel.row_weights)
+        trust = trust * wild.screen(Y, panel.row_weights, panel.columns, spec.gaps)
     seen = _seen(panel, spec)
     padding = [(0, extra)] + [(0, 0)] * (Y.ndim - 1)
     target = jnp.pad(jnp.where(seen, Y[spec.depth :], 0), padding)
@@ -137,13 +137,14 @@ def _judge(problem: Problem, terms: Terms, predictors: Array, offsets: Array, E:
     """Each row's trust, from the residuals `E` that the cleaned `predictors` leave."""
     spec, panel = problem.spec, problem.panel
     seen, rows = _seen(panel, spec), problem.weights.rows[: problem.rows]
-    distance = wild.distances(E, seen, rows)
+    assert panel.events is not None
+    distance = wild.distances(E, seen, rows, panel.events)
     if spec.lags:
         # A wild value may be a true shock, which the next rows follow, or an error, which they
         # do not. Either way they are not wild themselves.
         raw = jnp.where(jnp.isnan(panel.Y), predictors, panel.Y)
         followed = panel.Y[spec.depth :] - offsets - problem.signal(terms, raw)
-        distance = jnp.minimum(distance, wild.distances(followed, seen, rows))
+        distance = jnp.minimum(distance, wild.distances(followed, seen, rows, panel.events))
     trust = wild.judge(distance, seen, panel.row_weights[spec.depth :] > 0)
     return jnp.concatenate([panel.trust[: spec.depth], trust]) if spec.lags else trust * panel.trust
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from cpjax.labelled.lazy import pd, xr
 
-DAY = 86_400.0
+DAY, YEAR = 86_400.0, 365.25  # In seconds, and in days.
 # Decimal years such as 2006.083, and stamps stored as floats, are only nearly even.
 _ROUNDING = 0.02
 # Daylight saving moves a daily stamp by an hour, or rarely two.
@@ -25,7 +25,7 @@ _DAYS_ADRIFT = 7
 _SPARSEST = 20
 
 
-class Calendar(NamedTuple):
+class EvenCalendar(NamedTuple):
     """Periods of equal length.
 
     Attributes:
@@ -34,12 +34,14 @@ class Calendar(NamedTuple):
             stretches, and `"offset"` is a frequency such as working hours.
         step: The units in a period.
         offset: pandas's name for the step, if it has one.
+        jitter: How far, in periods, its own times lie from even ones.
     """
 
     origin: pd.Index
     unit: Literal["month", "weekday", "wall", "second", "number", "offset"]
     step: float
     offset: pd.DateOffset | None = None
+    jitter: float = 0.0
 
     def elapsed(self, times: pd.Index) -> np.ndarray:
         """The periods from the origin to each time. A time between two gives a fraction or NaN."""
@@ -69,13 +71,39 @@ class Calendar(NamedTuple):
         slack = 1e-9 if times.dtype.kind in "iu" or self.unit == "month" else slack
         return np.where(np.abs(steps - steps.round()) <= slack, steps.round(), steps)
 
-    def positions(self, times: pd.Index) -> np.ndarray | None:
-        """The period in which each time falls, or None if some time falls in none."""
+    def positions(self, times: pd.Index, ends: pd.Index | None = None) -> np.ndarray | None:
+        """The period that contains each time, or None if some time falls in none.
+
+        Times with `ends` are spans, and one that holds a period's own stamp is that period.
+        """
         count = self.elapsed(times)
+        if np.isnan(count).any():
+            return None
+        offsets = count - count.round()
+        slack = 2 * self.jitter + 1e-9
+        # Stamps that scatter about the calendar's were meant as those. A steady 23:59 was not.
+        if self.unit != "month" and (times.dtype.kind == "f" or offsets.std() > 1e-9):
+            slack = max(slack, _ROUNDING if times.dtype.kind not in "iu" else 0)
+        found = np.where(np.abs(offsets) <= slack, count.round(), np.floor(count + self._phase))
+        if ends is not None:
+            held = np.ceil(count - slack)
+            found = np.where(held <= self.elapsed(ends), held, found)
+        return found.astype(int)
+
+    @property
+    def _phase(self) -> float:
+        """The share of its period that has passed at the origin. Weeks start on Monday."""
+        origin, passed = _wall(self.origin), 0.0
         if self.unit == "month" and 12 % self.step == 0:
-            # A quarter is the same quarter whichever of its months dates it.
-            count = _months(times) // self.step - _months(self.origin) // self.step
-        return None if np.isnan(count).any() else count.round().astype(int)
+            passed = _months(origin)[0]
+        elif self.unit == "number" and self.step < 1:
+            passed = origin[0] % 1 + _ROUNDING * self.step
+        elif self.unit in ("wall", "second") and origin.dtype.kind != "m":
+            time = origin[0]
+            passed = 3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6
+            if self.step % (7 * DAY) == 0 and not is_cftime(origin):
+                passed += DAY * time.weekday()
+        return float(passed % self.step / self.step) + 1e-12
 
     def run(self, times: pd.Index, row: int, size: int) -> pd.Index:
         """`size` consecutive periods from `times[row]` on, stamped as `times` are."""
@@ -115,7 +143,7 @@ class Calendar(NamedTuple):
         return usual if is_skipped and 0 < (wall - usual).total_seconds() <= _CLOCK_CHANGE else wall
 
 
-def calendar_of(times: pd.Index) -> Calendar | None:
+def calendar_of(times: pd.Index) -> EvenCalendar | None:
     """The calendar of rising times, which may skip some of its periods; or None."""
     if len(times) < 2 or not (times.is_monotonic_increasing and times.is_unique):
         return None
@@ -124,7 +152,26 @@ def calendar_of(times: pd.Index) -> Calendar | None:
         steps = calendar.steps(times)
         if (steps == steps.round()).all() and steps.min() >= 1 and steps.sum() < fewest:
             best, fewest = calendar, steps.sum()
-    return best
+    if best is None:
+        return None
+    count = best.elapsed(times)
+    return best._replace(jitter=float(np.abs(count - count.round()).max()))
+
+
+def stray_rows(times: np.ndarray) -> slice | None:
+    """Of some rising numbers, those that a long gap cuts off from most, as a mistyped year would.
+
+    The gap is far longer than any that recurs and than the rows beyond it, or than all the rows.
+    """
+    if len(times) < 6:
+        return None
+    gaps = np.diff(times) / np.median(np.diff(times))
+    row = int(gaps.argmax()) + 1
+    fewer, longest = min(row, len(times) - row), gaps[row - 1]
+    ordinary = min(max(2 * np.sort(gaps)[-3], 5 * fewer), 2 * len(times))
+    if longest <= max(5, len(times) / 10, ordinary):
+        return None
+    return slice(row) if row == fewer else slice(row, None)
 
 
 def is_cftime(index: object) -> bool:
@@ -132,30 +179,30 @@ def is_cftime(index: object) -> bool:
     return type(index).__name__ == "CFTimeIndex"
 
 
-def _candidates(times: pd.Index) -> list[Calendar]:
+def _candidates(times: pd.Index) -> list[EvenCalendar]:
     """Calendars to try. Of those that fit with the fewest gaps, the first is taken."""
     origin = times[:1]
     if times.dtype.kind in "iuf":
-        return [Calendar(origin, "number", _typical(np.diff(times.to_numpy(float))))]
+        return [EvenCalendar(origin, "number", _typical(np.diff(times.to_numpy(float))))]
     elapsed = _typical(np.diff(_seconds(times, origin)))
     elapsed = round(elapsed) if elapsed > 1 / _ROUNDING else round(elapsed, 9)
     if isinstance(times, pd.TimedeltaIndex):
-        return [Calendar(origin, "second", elapsed)]
+        return [EvenCalendar(origin, "second", elapsed)]
     offset = None if is_cftime(times) else times.freq or _named_step(times)
     if isinstance(offset, pd.offsets.Tick) and not isinstance(offset, pd.offsets.Day):
-        return [Calendar(origin, "second", elapsed, offset)]
+        return [EvenCalendar(origin, "second", elapsed, offset)]
     found, days = [], round(elapsed / DAY)
     in_days = isinstance(offset, pd.offsets.Day | pd.offsets.Week)
     if (months := _month_step(times)) and not in_days:
-        found.append(Calendar(origin, "month", months, offset))
+        found.append(EvenCalendar(origin, "month", months, offset))
     if days and abs(elapsed - days * DAY) < _ROUNDING * DAY:
         if offset is None or in_days:
-            found.append(Calendar(origin, "wall", days * DAY, offset))
+            found.append(EvenCalendar(origin, "wall", days * DAY, offset))
         if days == 1 and not is_cftime(times) and offset in (None, pd.offsets.BusinessDay()):
-            found.append(Calendar(origin, "weekday", 1, pd.offsets.BusinessDay()))
+            found.append(EvenCalendar(origin, "weekday", 1, pd.offsets.BusinessDay()))
     if offset:
-        return [*found, Calendar(origin, "offset", 1, offset)]
-    return [*found, Calendar(origin, "second", elapsed), Calendar(origin, "wall", elapsed)]
+        return [*found, EvenCalendar(origin, "offset", 1, offset)]
+    return [*found, EvenCalendar(origin, "second", elapsed), EvenCalendar(origin, "wall", elapsed)]
 
 
 def _typical(gaps: np.ndarray) -> float:

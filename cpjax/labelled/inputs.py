@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpjax.labelled.calendar import calendar_of
+from cpjax.checks import SpacingWarning, warn
+from cpjax.labelled.calendar import calendar_of, stray_rows
 from cpjax.labelled.containers import bare, numbers, split, unmasked
 from cpjax.labelled.labels import Axis, Labels
 from cpjax.labelled.lazy import pd
@@ -48,15 +49,24 @@ def read_like(
     return values, labels
 
 
-def with_every_period(values: np.ndarray, labels: Labels) -> tuple[np.ndarray, Labels]:
-    """The data with a row of NaN for each period that its times skip."""
+def with_every_period(
+    values: np.ndarray, labels: Labels, name: str = "Y", like: pd.Index | None = None
+) -> tuple[np.ndarray, Labels]:
+    """The data with a row of NaN for each period that its times skip, read `like` others."""
     time = labels.time
-    times = as_times(time.index)
+    times = as_times(time.index, like)
     calendar = None if times is None else calendar_of(times)
     rows = None if calendar is None else calendar.positions(times)
     if times is None or calendar is None or rows is None or rows[-1] < len(rows):
         return values, labels
     size = int(rows[-1]) + 1
+    if stray := stray_rows(rows):
+        before, after = time.index[(stray.start or stray.stop) - 1 :][:2]
+        warn(
+            SpacingWarning,
+            f"{name} skips from {before} to {after}, so its {len(rows):,} rows become {size:,} "
+            "periods. If one of those times is mistyped, correct it.",
+        )
     filled = np.full((size, *values.shape[1:]), np.nan)
     filled[rows] = values
     filled.flags.writeable = False
@@ -64,7 +74,7 @@ def with_every_period(values: np.ndarray, labels: Labels) -> tuple[np.ndarray, L
     source = np.arange(size) + len(rows)
     source[rows] = np.arange(len(rows))
     index = time_index(times.append(calendar.run(times, 0, size))[source])
-    return filled, labels.at(Axis(size, time.name, in_form_of(time.index, index, times)))
+    return filled, labels.at(Axis(size, time.name, in_form_of(time.index, index, like)))
 
 
 def check_finite(

@@ -10,8 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpjax.labelled.lazy import pd
+from cpjax.labelled.packed import MONDAY, SUNDAY, packing_of, week_starts
 
 _WORDS = r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+MONTH_NAME = rf"(?:{_WORDS})[a-z]*"
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*+\.?,? "
 _DATE_LIKE = re.compile(
     rf"(?=.*\d)(?:{_WEEKDAY})?(?:[\d\s/.,:+\u5e74\u6708\u65e5-]|(?:{_WORDS})[a-z]*+|utc|gmt|[ap]m"
@@ -28,22 +30,27 @@ _REWRITES = [
     (r"[\u5e74\u6708]", " "),
     (r"^(\d+)\.0+$", r"\1"),
     (r"^Q([1-4])\W*(\d{4})$|^([1-4])Q\W*(\d{4})$", r"\2\4Q\1\3"),
-    (r"^(\d{4})\W*Q([1-4])$", lambda match: f"{match[1]} {3 * int(match[2]) - 2}"),
+    (r"^(\d{4})\W*Q0?([1-4])$", lambda match: f"{match[1]} {3 * int(match[2]) - 2}"),
     (r"^(\d{4})\W*M(\d\d?)$", r"\1 \2"),
-    (r"^(\d{4})\W*W(\d\d?)$", r"\1 W\2 1"),
+    (r"^(\d{4})\W*W(\d\d?)$", r"\1 W\2"),
     (r"^(\d{4})(\d\d)(\d\d)?$", r"\1 \2 \3"),
     (rf"(?i)({_WORDS})[a-z]*", r" \1 "),
     (r"^(\d{4}):(\d\d?)$", r"\1 \2"),
     (r"[\s/.,-]+", " "),
 ]
 _FORMS = [
-    *["%Y %m %d", "%Y %m", "%Y", "%m %Y", "%G W%V %u"],
+    *["%Y %m %d", "%Y %m", "%Y", "%m %Y", "week"],
     *["%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%y %m %d"],
     *["%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y", "%Y %b", "%b %y"],
 ]
+_EPOCHS = {"excel": "1899-12-30", "excel1904": "1904-01-01"}
 _ZEROS = str.maketrans("123456789", "0" * 9)
 # A form that fails on this many cells is not tried on the rest.
 _SCREENED = 50
+IN_UTC = (
+    "Their offset from UTC changes, so they were read as UTC, and a daily season will ignore "
+    "daylight saving. For the local clock, convert them to the time zone with pandas's tz_convert."
+)
 
 
 def looks_like_date(cell: str) -> bool:
@@ -53,8 +60,8 @@ def looks_like_date(cell: str) -> bool:
 
 def look_like_dates(cells: Sequence[str]) -> np.ndarray:
     """`looks_like_date` for many cells, of which few differ by more than their digits."""
-    codes, shapes = pd.factorize(np.array(_shapes(cells), object))
-    return np.array([looks_like_date(shape) for shape in shapes], bool)[codes]
+    codes, forms = pd.factorize(np.array(shapes(cells), object))
+    return np.array([looks_like_date(shape) for shape in forms], bool)[codes]
 
 
 def readings(
@@ -71,12 +78,23 @@ def readings(
         counts = pd.Index([int(float(text)) for text in texts])
         if counts.min() < 1000:
             return [counts]
-    if all(map(_ISO.fullmatch, set(_shapes(texts)))):
+        if (packing := packing_of(counts)) and "%" not in packing.part:
+            return [packing.dates(counts)]
+    if all(map(_ISO.fullmatch, set(shapes(texts)))):
         return [_by_format(texts, "ISO8601")]
     return _by_any_form(texts, dayfirst)
 
 
-def _shapes(cells: Sequence[str]) -> list[str]:
+def changes_offset(cells: Sequence[str]) -> bool:
+    """Whether times of day come with several offsets from UTC, and so are read as UTC."""
+    if not len(cells) or not (first := _CLOCK.search(cells[0])) or not first[5]:
+        return False
+    clocks = {match.groups() for cell in cells if (match := _CLOCK.search(cell))}
+    return len({clock[4] for clock in clocks}) > 1 and len({clock[:4] for clock in clocks}) > 1
+
+
+def shapes(cells: Sequence[str]) -> list[str]:
+    """The cells with 0 for every digit."""
     return "\n".join(cells).translate(_ZEROS).split("\n") if len(cells) else []
 
 
@@ -85,12 +103,28 @@ def _plain(cell: str) -> str:
 
 
 def _by_format(texts: list[str], form: str) -> pd.DatetimeIndex:
-    if form == "excel":
+    if form in _EPOCHS:
         days = pd.to_numeric(pd.Index(texts), errors="coerce")
         days = days.where((days > 0) & (days < 100_000))
-        return pd.to_datetime(days, unit="D", origin="1899-12-30").round("s")
+        counted = pd.to_datetime(days, unit="D", origin=_EPOCHS[form]).round("s")
+        # A workbook's cells that are styled as dates come as such.
+        styled = [text if _ISO.fullmatch(text) and "-" in text else "" for text in texts]
+        return counted.where(counted.notna(), _by_format(styled, "ISO8601"))
+    if form == "week":
+        return _weeks(texts)
     dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_localize(None)
     return _in_their_century(dates) if "%y" in form else dates
+
+
+def _weeks(texts: list[str]) -> pd.DatetimeIndex:
+    """ISO weeks, by their Mondays; or by Sundays if only surveillance weeks have each week 53."""
+    found = [re.fullmatch(r"(\d{4}) W(\d\d?)", text) for text in texts]
+    years, weeks = np.array([match.groups() if match else (2000, 0) for match in found], int).T
+    starts = min(
+        (week_starts(years, weeks, day) for day in (MONDAY, SUNDAY)),
+        key=lambda days: np.isnat(days).sum(),
+    )
+    return pd.DatetimeIndex(starts.astype("datetime64[us]"))
 
 
 def _by_any_form(texts: list[str], dayfirst: bool | None) -> list[pd.Index]:

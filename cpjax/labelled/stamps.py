@@ -5,15 +5,10 @@ from __future__ import annotations
 import datetime
 import re
 
-import numpy as np
-
 from cpjax.labelled.calendar import calendar_of, is_cftime
 from cpjax.labelled.lazy import pd, xr
+from cpjax.labelled.packed import Packing, packing_of
 from cpjax.labelled.spelling import looks_like_date, readings
-
-# Whole numbers such as 202401 are dates if every one spells a date in these years.
-_YEARS = 1500, 2500
-_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H"}
 
 
 def is_dated(index: object) -> bool:
@@ -60,13 +55,12 @@ def as_times(index: pd.Index | None, like: pd.Index | None = None) -> pd.Index |
     return _as_times(time_index(_values(index)), like)
 
 
-def in_form_of(index: pd.Index, new: pd.Index, times: pd.Index) -> pd.Index:
-    """`new` times as periods or packed numbers, if `index` was such and stood for `times`."""
+def in_form_of(index: pd.Index, new: pd.Index, like: pd.Index | None = None) -> pd.Index:
+    """`new` times as periods or packed numbers, if `index` is such: the inverse of `as_times`."""
     if isinstance(index, pd.PeriodIndex):
         return new.to_period(index.freq)
-    if _values(index).dtype.kind in "iuf" and is_dated(times):
-        return new.strftime(_PACKED[len(str(int(index[0])))]).astype(np.int64)
-    return new
+    packing = _packing(time_index(_values(index)), like) if is_dated(new) else None
+    return new if packing is None else packing.numbers(new)
 
 
 def years_in_text(index: pd.Index) -> list[int]:
@@ -82,8 +76,8 @@ def _as_times(index: pd.Index, like: pd.Index | None) -> pd.Index | None:
         except pd.errors.OutOfBoundsDatetime:  # pandas 2 tries nanoseconds, which start in 1677.
             return pd.DatetimeIndex(index.asfreq("s", "start").asi8.astype("datetime64[s]"))
     if index.dtype.kind in "iuf":
-        is_count = like is not None and like.dtype.kind in "iuf" and _unpacked(like) is None
-        dates = None if is_count else _unpacked(index)
+        packing = _packing(index, like)
+        dates = None if packing is None else packing.dates(index)
         return index if dates is None else dates
     if is_dated(index) or index.dtype.kind == "m":
         return index
@@ -101,20 +95,10 @@ def _values(index: pd.Index) -> pd.Index:
     return index.astype(index.categories.dtype) if is_categorical else index
 
 
-def _unpacked(index: pd.Index) -> pd.DatetimeIndex | None:
-    """The dates that numbers such as 202401 and 20240131 spell, if all do."""
-    if (isinstance(index, pd.RangeIndex) and len(index) > 31) or index.hasnans or not len(index):
+def _packing(index: pd.Index, like: pd.Index | None) -> Packing | None:
+    if index.dtype.kind not in "iuf" or not len(index):
         return None
-    if not 1e5 < index.min() <= index.max() < 1e10 or (index != index.astype(np.int64)).any():
-        return None
-    index = index.astype(np.int64)
-    ends = [str(end) for end in (index.min(), index.max())]
-    if len(ends[0]) not in _PACKED or len(ends[0]) != len(ends[1]):
-        return None
-    if not _YEARS[0] <= int(ends[0][:4]) <= int(ends[1][:4]) <= _YEARS[1]:
-        return None
-    dates = pd.to_datetime(index.astype(str), format=_PACKED[len(ends[0])], errors="coerce")
-    return None if dates.hasnans else dates
+    return packing_of(like if like is not None and like.dtype.kind in "iuf" else index)
 
 
 def _from_text(texts: list[str], cut: int) -> pd.Index | None:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cpjax.checks import SpacingWarning, warn
-from cpjax.labelled.calendar import DAY, Calendar, calendar_of, is_cftime
+from cpjax.labelled.calendar import DAY, YEAR, EvenCalendar, calendar_of, is_cftime
 from cpjax.labelled.labels import Axis, counted
 from cpjax.labelled.lazy import pd
+from cpjax.labelled.packed import packing_of
 from cpjax.labelled.stamps import as_times, in_form_of, is_dated, is_text, time_index, years_in_text
 
 __all__ = [
+    "as_counts",
     "check_order",
     "common_time",
     "future",
@@ -22,7 +26,6 @@ __all__ = [
     "seasons",
 ]
 
-_YEAR = 365.25
 _CFTIME_YEARS = {"noleap": 365, "all_leap": 366, "360_day": 360}
 
 
@@ -72,6 +75,17 @@ def check_order(time: Axis, name: str) -> None:
         )
 
 
+def as_counts(time: Axis, training: Axis) -> Axis:
+    """`time` as plain numbers, if the training times number the parts of years as 20234 does."""
+    indexes = time.index, training.index
+    if not all(index is not None and index.dtype.kind in "iuf" for index in indexes):
+        return time
+    packing = packing_of(training.index)
+    if packing is None or "%" in packing.part or _is_default(time.index):
+        return time
+    return Axis(time.size, time.name, time.index - training.index[0])
+
+
 def is_uneven(time: Axis) -> bool:
     """Whether three or more dates or numbers are unevenly spaced."""
     times = as_times(time.index)
@@ -88,16 +102,22 @@ def future(time: Axis, steps: int, like: Axis) -> Axis:
         return Axis(steps, time.name)
     times = _comparable(time, like)
     calendar = None if times is None else _even_calendar(as_times(like.index))
+    form = None if calendar is None else like.index
     if calendar is not None and times is not None:
         _check_spacing(time.index, times, calendar)
     elif (times := as_times(time.index)) is not None:
         calendar = _even_calendar(times) if len(times) > 2 else None
         if calendar is None and isinstance(time.index, pd.RangeIndex):
-            calendar = Calendar(times[:1], "number", time.index.step)
+            calendar = EvenCalendar(times[:1], "number", time.index.step)
     if calendar is None or times is None or is_text(time.index):
         return counted("step", steps, first=1)
-    ahead = calendar.run(times, -1, steps + 1)[1:]
-    return Axis(steps, time.name, in_form_of(time.index, ahead, times))
+    try:
+        ahead = calendar.run(times, -1, steps + 1)[1:]
+    except (OverflowError, ValueError) as error:
+        raise ValueError(
+            f"steps is {steps:,}, which runs past the last possible date ({error}): pass fewer."
+        ) from None
+    return Axis(steps, time.name, in_form_of(time.index, ahead, form))
 
 
 def positions(time: Axis, training: Axis) -> np.ndarray | None:
@@ -115,7 +135,7 @@ def positions(time: Axis, training: Axis) -> np.ndarray | None:
     if times is None or (_is_default(time.index) and not time.index.equals(training.index)):
         return None
     if calendar is not None:
-        return calendar.positions(times)
+        return _containing(calendar, times, time.index, training.index)
     # Irregular times count rows, so new ones are placed only if they go on from known ones.
     first = known.get_indexer(times[:1])[0] if known is not None and known.is_unique else -1
     return None if first < 0 else first + np.arange(time.size)
@@ -127,8 +147,12 @@ def place(
     training_values: np.ndarray,
     training: Axis,
     name: str = "history",
+    following: Callable[[int, int], np.ndarray] = lambda last, rows: last + 1 + np.arange(rows),
 ) -> np.ndarray:
-    """`positions`, where rows that have no times must begin with the training rows."""
+    """`positions`, where rows that have no times must begin with the training rows.
+
+    Any later ones then get the periods `following` the last of those.
+    """
     is_counted = time is not training and _is_default(time.index)
     if not is_counted and (found := positions(time, training)) is not None:
         return found
@@ -140,7 +164,7 @@ def place(
         )
     known = positions(training, training)
     assert known is not None
-    return np.append(known[:shared], known[-1] + 1 + np.arange(len(values) - shared))
+    return np.append(known[:shared], following(known[-1], len(values) - shared))
 
 
 def same_times(first: Axis, second: Axis) -> bool:
@@ -157,7 +181,8 @@ def same_times(first: Axis, second: Axis) -> bool:
     calendar = calendar_of(known)
     if calendar is None:
         return bool((times == known).all())
-    found, wanted = calendar.positions(times), calendar.positions(known)
+    found = _containing(calendar, times, first.index, second.index)
+    wanted = calendar.positions(known)
     return found is not None and wanted is not None and np.array_equal(found, wanted)
 
 
@@ -171,19 +196,39 @@ def seasons(time: Axis) -> tuple[float, ...]:
     if calendar.unit == "month":
         cycles = [12]
     elif calendar.unit == "weekday":
-        cycles = [5, _YEAR * 5 / 7]
+        cycles = [5, YEAR * 5 / 7]
     elif calendar.unit == "number" and times.dtype.kind == "f" and 1000 < times[0] < 3000:
         cycles = [round(1 / calendar.step) * calendar.step]  # Decimal years.
     elif is_cftime(times):
-        cycles = [DAY, DAY * _CFTIME_YEARS.get(times.calendar, _YEAR)]
+        cycles = [DAY, DAY * _CFTIME_YEARS.get(times.calendar, YEAR)]
     elif calendar.unit in ("wall", "second") and is_dated(times):
-        cycles = [DAY, 7 * DAY, _YEAR * DAY]
+        cycles = [DAY, 7 * DAY, YEAR * DAY]
     span = calendar.elapsed(times[-1:])[0] + 1
     periods = [round(cycle / calendar.step, 6) for cycle in cycles]
     return tuple(int(p) if p == int(p) else p for p in periods if 2 <= p <= span / 2 + 1e-6)
 
 
-def _even_calendar(times: pd.Index | None) -> Calendar | None:
+def _containing(
+    calendar: EvenCalendar, times: pd.Index, index: pd.Index, training: pd.Index
+) -> np.ndarray | None:
+    """The training period of each entry of `index`, which stands for `times`."""
+    if isinstance(training, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
+        return calendar.positions(as_times(index.tz_localize(None).to_period(training.freq)))
+    if isinstance(index, pd.PeriodIndex) and not isinstance(training, pd.PeriodIndex):
+        return calendar.positions(times, as_times(index.asfreq("s", "end")))
+    is_weekly = calendar.unit == "wall" and calendar.step == 7 * DAY and not is_cftime(times)
+    if is_weekly and (times.day_of_week == times.day_of_week[0]).all():
+        day, usual = times[0].day_name(), calendar.origin[0].day_name()
+        if day != usual:
+            warn(
+                SpacingWarning,
+                f"The weeks of Y are dated by {usual}s, and are matched with {day}s in the same "
+                "week from Monday to Sunday. If the weeks run otherwise, date both by one day.",
+            )
+    return calendar.positions(times)
+
+
+def _even_calendar(times: pd.Index | None) -> EvenCalendar | None:
     calendar = None if times is None else calendar_of(times)
     return calendar if calendar is not None and (calendar.steps(times) == 1).all() else None
 
@@ -205,7 +250,7 @@ def _comparable(time: Axis, training: Axis) -> pd.Index | None:
     return times if len(kinds) == 1 else None
 
 
-def _check_spacing(index: pd.Index, times: pd.Index, calendar: Calendar) -> None:
+def _check_spacing(index: pd.Index, times: pd.Index, calendar: EvenCalendar) -> None:
     """Refuse to continue, say, quarters with a model of months, and warn of a gap."""
     steps = calendar.steps(times)
     if len(steps) and (steps == 1).all():

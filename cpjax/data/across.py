@@ -11,12 +11,9 @@ from cpjax.data.cells import EMPTY, STORED, Cells, Column, cell, filled, key, un
 from cpjax.data.grid import Grid, dates_in, grid_of, one_sheet
 from cpjax.data.messages import listed, report
 from cpjax.data.numbers import is_missing, looks_like_number
+from cpjax.data.parts import NAMED_PART
 from cpjax.data.sources import Sheet
 from cpjax.data.stacked import Block, choose, heading
-
-_PART = re.compile(
-    r"Q[1-4]|M\d\d?|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?", re.I
-)
 
 
 def read_across(sheets: Iterable[Sheet], table: int | str | None) -> tuple[Grid, dict[int, str]]:
@@ -90,7 +87,7 @@ def _header(top: list[list[str]]) -> int | None:
 
 def _with_parts(years: list[str], parts: list[str]) -> list[str] | None:
     """A row of years, which may be merged, joined to the quarters or months under it."""
-    found = [at for at, text in enumerate(parts) if _PART.fullmatch(text)]
+    found = [at for at, text in enumerate(parts) if NAMED_PART.fullmatch(text)]
     if len(found) < 2 or not re.fullmatch(r"\d{4}", cell(years, found[0])):
         return None
     row = years + [""] * (len(parts) - len(years))

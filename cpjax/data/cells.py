@@ -32,6 +32,7 @@ class Cells(NamedTuple):
         widths: How many cells each row came with.
         lines: Each row's line number.
         separator: Empty unless the sheet was a text.
+        from_1904: Whether the sheet's day numbers count from 1904.
     """
 
     pool: np.ndarray
@@ -40,6 +41,7 @@ class Cells(NamedTuple):
     widths: np.ndarray
     lines: np.ndarray
     separator: str = ""
+    from_1904: bool = False
 
     @classmethod
     def of_texts(
@@ -72,6 +74,10 @@ class Cells(NamedTuple):
             codes, numbers, lines = codes[kept], numbers[kept], lines[kept]
         widths = np.broadcast_to(codes.shape[1], lines.shape)
         return cls(np.array(pool, object), codes, numbers, widths, lines, separator)
+
+    def date_format(self, given: str | None) -> str | None:
+        """The argument `date_format`, with `"excel"` as this sheet counts days."""
+        return "excel1904" if given == "excel" and self.from_1904 else given
 
     def row(self, index: int) -> list[str]:
         """One row as texts."""

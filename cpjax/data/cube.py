@@ -52,7 +52,7 @@ def build_cube(
     """Put each record in its place."""
     check_choice("duplicates", duplicates, ["raise", "first", "last", "mean", "sum"])
     lines, values, dates = records.lines, records.values, snapped(records.dates)
-    axes = {"time": time_axis(dates, gaps)}
+    axes = {"time": time_axis(dates, gaps, lambda at: lines[(dates == at)[records.when]][0])}
     positions = [axes["time"].get_indexer(dates)[records.when]]
     for name, column in records.labels.items():
         if "" in column.texts:

@@ -2,20 +2,18 @@
 
 import datetime
 import re
-from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from cpjax.data.cells import Column, key
+from cpjax.data.cells import Column
 from cpjax.data.frequency import is_regular, months_apart
-from cpjax.data.messages import shown
-from cpjax.labelled.spelling import readings
+from cpjax.data.messages import report, shown
+from cpjax.data.parts import frequencies, mixture
+from cpjax.labelled.spelling import IN_UTC, changes_offset, readings
 
 Bound: TypeAlias = str | int | datetime.date | pd.Period | None
-
-_ORDER = {"year": 0, "day": 2, "hour": 3, "time": 3, "minute": 4}
 
 
 def parse_dates(
@@ -38,8 +36,18 @@ def parse_dates(
 
     parsed = readings(unique, dayfirst, date_format)
     fits = [dates for dates in parsed if not dates.hasnans]
+    kinds = set() if date_format else set(frequencies(unique))
+    # A quarter and its first month would be read as one date.
+    if (not fits or "quarter" in kinds) and len(kinds) > 1 and (cause := mixture(cells, lines)):
+        raise ValueError(cause)
     if not fits:
         nearest = min(parsed, key=lambda dates: dates.isna().sum())
+        if kinds == {"week"}:
+            raise ValueError(
+                f"{place(int(nearest.isna().argmax()))}, a week that its year has neither in the "
+                "ISO calendar nor, with the other rows, in that of surveillance (MMWR). Correct "
+                "it, merge it with its neighbour, or date each week by its first day."
+            )
         raise ValueError(
             f"{place(int(nearest.isna().argmax()))} for a date, which "
             + (
@@ -61,27 +69,14 @@ def parse_dates(
                 "Say whether the day or the month comes first with dayfirst=True or "
                 "dayfirst=False, or pass date_format=."
             )
+    if kinds == {"week"} and fits[0][0].day_name() == "Sunday":
+        report(
+            "A year has a week 53 that the ISO calendar lacks, so the weeks were read as those of "
+            "surveillance (MMWR), and are dated by their first day, a Sunday."
+        )
+    if changes_offset(unique):
+        report(f"The times have offsets. {IN_UTC}")
     return fits[0]
-
-
-def joined(names: Sequence[str], parts: Sequence[Column]) -> Column:
-    """Several columns as one of dates. A bare number after the year is what its name says."""
-    named = zip(map(key, names), parts, strict=True)
-    (_, whole), *rest = sorted(named, key=lambda pair: _ORDER.get(pair[0], 1))
-    has_minutes = "minute" in map(key, names)
-    for name, part in rest:
-        form = {"q": " Q{}", "w": " W{}", "m": " {}", "d": " {}"}.get(name[:1])
-        form = {"hour": " {}" if has_minutes else " {}:00", "minute": ":{:0>2}"}.get(name, form)
-        if form is None and all(map(str.isdigit, part.texts)):
-            raise ValueError(
-                f"The column {name!r} does not say which part of a date it numbers: call it "
-                "'quarter', 'month', 'week', 'day', 'hour' or 'minute'."
-            )
-        tails = [form.format(t) if form and t.isdigit() else f" {t}" for t in part.texts]
-        codes, pairs = pd.factorize(whole.codes * len(tails) + part.codes)
-        texts = [whole.texts[pair // len(tails)] + tails[pair % len(tails)] for pair in pairs]
-        whole = Column.of(codes, texts)
-    return whole
 
 
 def between(dates: pd.Index, start: Bound, end: Bound) -> np.ndarray:

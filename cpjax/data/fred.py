@@ -80,6 +80,7 @@ def read_fred(
         grid, time, found = _read(path, encoding, sheet, decimal)
         columns, cells = value_columns(grid, [time]), grid.column(time)
         names = header_of(grid, columns, time).rows[0]
+        date_format = grid.cells.date_format(date_format)
         dates = parse_dates(
             cells, grid.lines, dayfirst=dayfirst, date_format=date_format, monthly=True
         )

@@ -1,12 +1,14 @@
 """The even calendar on which a set of dates lies."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cpjax.data.messages import check_choice, listed
+from cpjax.data.messages import check_choice, listed, report, shown
+from cpjax.labelled.calendar import stray_rows
 from cpjax.labelled.times import is_dated
 
 # Irregular time stamps have a tiny common step, whose calendar would not fit in memory.
@@ -30,6 +32,29 @@ def snapped(dates: pd.Index) -> pd.Index:
         return dates
     starts = dates.to_period("M").to_timestamp()
     return starts + pd.offsets.MonthEnd() if (dates.day > 24).all() else starts
+
+
+def without_drift(dates: pd.Index) -> pd.Index:
+    """Stamps that miss an even step by a little, as when they were filled down, put on it."""
+    if not isinstance(dates, pd.DatetimeIndex) or len(rising := dates.unique().sort_values()) < 3:
+        return dates
+    gaps = rising[1:] - rising[:-1]
+    usual = gaps.sort_values()[len(gaps) // 2]
+    step = usual.round("min" if usual > pd.Timedelta(seconds=59) else "s")
+    is_drifting = 0 < abs(usual - step).total_seconds() < 0.01
+    if not step or not (is_drifting or (gaps % usual).max()):
+        return dates
+    slack = min(step / 10, pd.Timedelta(minutes=1))
+    for origin in (rising[0].round("min"), rising[0].round("s")):
+        even = origin + pd.Index(np.round((dates - origin) / step).astype(np.int64)) * step
+        if (drift := abs(even - dates).max()) <= slack:
+            if drift >= pd.Timedelta(seconds=1):
+                report(
+                    f"The times were moved by up to {drift.total_seconds():.3g} seconds, which "
+                    "makes their steps even. To keep them, pass gaps='ignore'."
+                )
+            return even.as_unit(dates.unit)
+    return dates
 
 
 def calendar(dates: pd.Index) -> pd.Index | None:
@@ -63,23 +88,40 @@ def is_regular(dates: pd.Index) -> bool:
     return even is not None and len(even) == dates.nunique()
 
 
-def time_axis(dates: pd.Index, gaps: str) -> pd.Index:
+def time_axis(
+    dates: pd.Index, gaps: str, line_of: Callable[[object], int] | None = None
+) -> pd.Index:
     """The sorted time axis of some `snapped` dates, under the policy for gaps."""
     check_choice("gaps", gaps, ["raise", "fill", "ignore"])
     present, even = dates.unique().sort_values(), calendar(dates)
-    if even is not None and (len(even) == len(present) or gaps == "fill"):
+    if even is not None and len(even) == len(present):
         return even
-    if gaps == "ignore":
-        return present
+    doubt = ""
+    if stray := stray_rows(present.to_numpy().astype(np.int64)):
+        first, others = present[stray][0], present.difference(present[stray])
+        doubt = (
+            f"{f'Line {line_of(first)}' if line_of else 'A row'} has {shown(first)}, far from the "
+            f"{len(others):,} dates from {shown(others[0])} to {shown(others[-1])}. If it is "
+            "mistyped, correct it. "
+        )
+    if gaps == "ignore" or (gaps == "fill" and even is not None):
+        axis = present if gaps == "ignore" else even
+        assert axis is not None
+        if doubt:
+            report(f"{doubt}With gaps={gaps!r} the result has {len(axis):,} periods.")
+        return axis
     if even is None:
         raise ValueError(
-            f"The dates ({listed(present)}) are not evenly spaced. Correct them, or pass "
+            f"{doubt}The dates ({listed(present)}) are not evenly spaced. Correct them, or pass "
             "gaps='ignore' to take the rows as consecutive."
         )
+    absent = even.difference(present)
+    if getattr(even, "freqstr", "") == "W-MON" and (absent.isocalendar().week == 53).all():
+        doubt += "Weeks are read as ISO weeks, whose week 53 other calendars may not have. "
     raise ValueError(
-        f"The dates have a gap: there is no row for {listed(even.difference(present))}. Pass "
-        "gaps='fill' to add those periods as missing values, or gaps='ignore' to take the rows "
-        "as consecutive, as for trading days."
+        f"{doubt}The dates have a gap: there is no row for {listed(absent)}. Pass gaps='fill' to "
+        "add those periods as missing values, or gaps='ignore' to take the rows as consecutive, "
+        "as for trading days."
     )
 
 

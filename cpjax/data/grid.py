@@ -15,6 +15,7 @@ from cpjax.labelled.spelling import looks_like_date, readings
 
 # As in "1990 [YR1990]" from the World Bank, "F1990" from the IMF and "X1990" from R.
 _DRESSED_DATE = re.compile(r"(?:YR|[FXY])?(\d.*?)(?: \[.*\])?")
+_SAMPLED = 7  # A row has dates across it if its first few say so.
 
 
 class Grid(NamedTuple):
@@ -67,7 +68,10 @@ class Grid(NamedTuple):
                     f"The header has {len(positions)} columns called {name!r}: rename them. If "
                     "another row of the header tells them apart, leave value= out."
                 )
-        return [positions[0] for positions in found]
+        if names.count("") > len(exact.get("", [])):
+            raise ValueError(f"The header has fewer than {names.count('')} unnamed columns.")
+        unnamed = iter(exact.get("", []))
+        return [at[0] if name else next(unnamed) for name, at in zip(names, found, strict=True)]
 
     def places(self, columns: Sequence[int]) -> Callable[[int], str]:
         """Says where a flat index into these columns is."""
@@ -159,13 +163,20 @@ def dates_in(row: Sequence[str]) -> dict[int, str]:
     """The dates of a header that has them across it, by position; none if it has not."""
     bare = (match[1] if (match := _DRESSED_DATE.fullmatch(text)) else text for text in row)
     dates = {at: text for at, text in enumerate(bare) if looks_like_date(text)}
-    first = list(dates.values())[:3]
-    if not first or len(set(first)) < len(first):
+    first = list(dates.values())[:_SAMPLED]
+    # One date that is odd or comes twice must not pass the header off as data.
+    if not first or (
+        len(set(first[:3])) < len(first[:3]) and len(set(first)) < max(len(first) - 1, 3)
+    ):
         return {}
-    if first == [str(n) for n in range(1, len(first) + 1)] and len(first) > 1:
+    if first[:3] == [str(n) for n in range(1, len(first[:3]) + 1)] and len(first) > 1:
         return dates
-    is_date = any(found.dtype.kind == "M" and not found.hasnans for found in readings(first[:1]))
+    is_date = _is_date(first[0]) or 2 * sum(map(_is_date, first[1:])) >= max(len(first), 3)
     return dates if is_date else {}
+
+
+def _is_date(text: str) -> bool:
+    return any(found.dtype.kind == "M" and not found.hasnans for found in readings([text]))
 
 
 def _header(top: list[list[str]], keys: list[set[str]]) -> int | None:
@@ -212,6 +223,8 @@ def _absent(sheets: list[Sheet], wanted: Sequence[Sequence[str]], cure: str) -> 
         and any(looks_like_date(row[0]) for row in following[:3])
     ):
         cure = "Its first column has dates and no name: pass time=''."
+        if not cell(_names(nearest), 1):
+            cure += " If the next holds a part of the date, pass time=['', '']."
     elif absent:
         cure += suggestion(absent[0], filter(None, nearest))
     return (

@@ -80,7 +80,10 @@ def header_of(grid: Grid, columns: Sequence[int], time: int, depth: int = 1) -> 
     found = completed(chosen)
     for at, names in zip(columns, zip(*found, strict=True), strict=True):
         if not all(names):
-            raise ValueError(f"Column {at + 1} has numbers but no name: give it a header.")
+            raise ValueError(
+                f"Column {at + 1} has numbers but no name: give it a header. If it is a part of "
+                "the date, add '' for it to a list in time=."
+            )
     if not is_clear(chosen):
         names, count = Counter(zip(*found, strict=True)).most_common(1)[0]
         raise ValueError(f"The header has {count} columns called {' '.join(names)!r}: rename them.")

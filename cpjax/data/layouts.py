@@ -1,6 +1,7 @@
 """One file's table as an array, whether its dates run down or across."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 
@@ -12,11 +13,13 @@ from cpjax.data.across import label_columns, read_across, unpacked
 from cpjax.data.cells import Column
 from cpjax.data.columns import report_constants, value_columns, without_metadata
 from cpjax.data.cube import Cube, Records, build_cube, check_size
-from cpjax.data.dates import Bound, between, joined, parse_dates
+from cpjax.data.dates import Bound, between, parse_dates
+from cpjax.data.frequency import without_drift
 from cpjax.data.grid import Grid, read_grid
 from cpjax.data.headers import HeaderModes, depth_of, header_of, layout, names_of
 from cpjax.data.messages import listed, report
 from cpjax.data.numbers import NAValues, parse_numbers
+from cpjax.data.parts import NAMED_PART, are_years, joined, of_frequency
 from cpjax.data.sources import Sheet
 
 
@@ -40,12 +43,13 @@ class Request:
     dates_across: bool
     start: Bound
     end: Bound
+    frequency: str | None
 
     def __post_init__(self) -> None:
         named = [*self.times, *self.modes, *self.values]
         if not self.times or not all(isinstance(name, str) for name in named):
             raise ValueError(f"time, modes and value must be names of columns, not {named}.")
-        if len(set(named)) < len(named):
+        if len(set(named)) < len(named) - max(self.times.count("") - 1, 0):
             raise ValueError(f"time, modes and value must name different columns, not {named}.")
 
     @property
@@ -64,6 +68,8 @@ def _down(sheets: Iterable[Sheet], request: Request) -> tuple[xr.DataArray, str 
     cure = "Name the columns with time=, modes= and value=."
     grid = read_grid(sheets, [[name] for name in labels], request.values, cure, request.table)
     taken = grid.find(labels)
+    if count == 1 and _has_unnamed_part(grid, taken):
+        taken, count = [taken[0], taken[0] + 1, *taken[1:]], 2
     columns = grid.find(request.values) if request.values else value_columns(grid, taken)
     is_long = isinstance(request.value, str) or (
         request.value is None and request.modes and len(columns) == 1
@@ -78,7 +84,7 @@ def _down(sheets: Iterable[Sheet], request: Request) -> tuple[xr.DataArray, str 
     cells = joined(
         [grid.header[at] for at in taken[:count]], [grid.column(at) for at in taken[:count]]
     )
-    dates, kept = _dates(cells, grid.lines, request)
+    dates, kept = _dates(grid, cells, grid.lines, request)
     when = cells.codes
     if not kept.all():
         grid, when = (
@@ -87,9 +93,7 @@ def _down(sheets: Iterable[Sheet], request: Request) -> tuple[xr.DataArray, str 
         )
     modes = {name: grid.column(at) for name, at in zip(request.modes, taken[count:], strict=True)}
     values = _numbers(grid, columns, request)
-    records = Records(
-        dates[kept], when, modes, values, grid.lines, grid.places(columns), grid.repeats
-    )
+    records = Records(dates, when, modes, values, grid.lines, grid.places(columns), grid.repeats)
     cube = _cube(records, request)
     if is_long:
         return _array(cube.values[..., 0], cube.axes, {}, header.rows[0][0]), cube.doubt
@@ -119,12 +123,12 @@ def _across(sheets: Iterable[Sheet], request: Request) -> tuple[xr.DataArray, st
         dated = {at: dated.get(at, grid.header[at]) for at in grid.find(request.values)}
     cells = Column.of(np.arange(len(dated)), list(dated.values()))
     line = grid.cells.lines[max(np.searchsorted(grid.cells.lines, grid.lines[0]) - 1, 0)]
-    dates, kept = _dates(cells, np.full(len(dated), line), request)
+    dates, kept = _dates(grid, cells, np.full(len(dated), line), request)
     columns = [at for at, code in zip(dated, cells.codes, strict=True) if kept[code]]
     when = (np.cumsum(kept) - 1)[cells.codes[kept[cells.codes]]]
     modes = unpacked({name: grid.column(at) for name, at in positions.items()})
     records = Records(
-        dates[kept],
+        dates,
         np.tile(when, len(grid.rows)),
         {name: mode._replace(codes=mode.codes.repeat(len(when))) for name, mode in modes.items()},
         _numbers(grid, columns, request).reshape(-1, 1),
@@ -136,9 +140,27 @@ def _across(sheets: Iterable[Sheet], request: Request) -> tuple[xr.DataArray, st
     return _array(cube.values[..., 0], cube.axes, {}, None), cube.doubt
 
 
-def _dates(cells: Column, lines: np.ndarray, request: Request) -> tuple[pd.Index, np.ndarray]:
-    dates = parse_dates(cells, lines, dayfirst=request.dayfirst, date_format=request.date_format)
-    return dates, between(dates, request.start, request.end)
+def _has_unnamed_part(grid: Grid, taken: list[int]) -> bool:
+    """Whether the dates are years, and an unnamed column after them names months or quarters."""
+    at = taken[0] + 1
+    if at in taken or at >= len(grid.header) or grid.header[at]:
+        return False
+    parts = grid.column(at).texts
+    return are_years(grid.column(at - 1)) and all(map(NAMED_PART.fullmatch, parts))
+
+
+def _dates(
+    grid: Grid, cells: Column, lines: np.ndarray, request: Request
+) -> tuple[pd.Index, np.ndarray]:
+    """The dates that are asked for, and which of `cells.texts` they are."""
+    texts, kept = of_frequency(cells, request.frequency)
+    rows = kept[cells.codes]
+    chosen = Column((np.cumsum(kept) - 1)[cells.codes[rows]], list(itertools.compress(texts, kept)))
+    form = grid.cells.date_format(request.date_format)
+    dates = parse_dates(chosen, lines[rows], dayfirst=request.dayfirst, date_format=form)
+    dates = dates if request.gaps == "ignore" else without_drift(dates)
+    kept[kept] = within = between(dates, request.start, request.end)
+    return dates[within], kept
 
 
 def _numbers(grid: Grid, columns: Sequence[int], request: Request) -> np.ndarray:

@@ -42,7 +42,7 @@ def suggestion(wrong: object, known: Iterable[object]) -> str:
 
 def listed(items: Iterable[object], limit: int = 5) -> str:
     """The first few items, and how many more there are."""
-    names = list(items)
+    names = items if isinstance(items, pd.Index) else list(items)
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(map(shown, names[:limit])) + more
 

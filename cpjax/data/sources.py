@@ -19,6 +19,7 @@ from cpjax.data.cells import Cells, Column, key, stack
 from cpjax.data.decoding import as_utf8, cleaned
 from cpjax.data.messages import check_choice
 from cpjax.data.splitting import rows_of, split
+from cpjax.data.workbooks import pages
 from cpjax.labelled.containers import as_pandas
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame
@@ -130,20 +131,20 @@ def _archive(
 
 
 def _workbook(raw: bytes, sheet: str | None) -> Iterator[Sheet]:
-    import openpyxl  # Slow to import, and text files have no use for it.
-
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    if sheet is not None and sheet not in book.sheetnames:
-        raise ValueError(f"sheet={sheet!r} is not in the workbook: choose from {book.sheetnames}.")
-    for page in book.worksheets:
-        if sheet in (None, page.title):
-            page.reset_dimensions()  # Some programs store a wrong extent.
-            yield _whole(page.title, _objects(list(page.iter_rows(values_only=True))))
+    for page in pages(raw, sheet):
+        cells = _objects(page.rows)._replace(from_1904=page.from_1904)
+        yield _whole(page.title, cells, page.check_formulas)
 
 
-def _whole(name: str, cells: Cells) -> Sheet:
+def _whole(
+    name: str, cells: Cells, check: Callable[[Collection[int]], None] = lambda _: None
+) -> Sheet:
+    def load(labels: Collection[int]) -> Cells:
+        check(labels)
+        return cells
+
     rows = max(min(_TOP_ROWS, _TOP_CELLS // cells.codes.shape[1]), 8)
-    return Sheet(name, "", [cells.row(i) for i in range(len(cells.lines))[:rows]], lambda _: cells)
+    return Sheet(name, "", [cells.row(i) for i in range(len(cells.lines))[:rows]], load)
 
 
 def _frame(frame: pd.DataFrame, time: str) -> Cells:

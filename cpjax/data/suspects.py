@@ -12,6 +12,8 @@ from cpjax.data.numbers import NAValues, declares_no_codes
 
 _NINES = [10.0**digits - 1 + tail for digits in range(2, 10) for tail in (0, 0.9, 0.99, 0.999)]
 _LIKELY_CODES = [-round(code, 3) for code in _NINES] + [round(code, 3) for code in _NINES[4:]]
+# These are common as real values too, and need more against them.
+_SMALL_CODES = [-9.0, -9.9, -9.99, -9.999]
 # How alike a slip and its label are, as difflib measures: "nrth" and "north" score 0.89.
 _ALIKE = 0.66
 _RAREST = 5
@@ -22,28 +24,26 @@ def check_missing_codes(
 ) -> None:
     """Stop at a run of nines, such as -99.99, that lies beyond all other values of its series.
 
-    Once `na_values` lists other marks this only warns, since the nines may be real values.
+    Once `na_values` lists other marks this only warns, since the nines may be real values. It
+    also warns of other likely codes.
     A series is one column of `table`, in the rows that agree in all of `labels`.
     """
-    values = table.ravel()
-    suspect = np.abs(values) >= 99
-    suspect[suspect] = pd.Index(values[suspect]).isin(_LIKELY_CODES)
-    if not suspect.any() or declares_no_codes(na_values):
+    if declares_no_codes(na_values):
         return
-    columns = np.tile(np.arange(table.shape[1]), len(table))
-    series = [columns, *(codes.repeat(table.shape[1]) for codes in labels)]
-    others = pd.Series(np.where(suspect, np.nan, values)).groupby(series)
-    low, high = others.transform("min").to_numpy(), others.transform("max").to_numpy()
-    # A rising series can end on 999 by chance, so a positive code must stand well apart.
-    ordinary = (values >= low) & ((values < 0) | (values <= high + (high - low)))
-    found = np.flatnonzero(suspect & ~ordinary)
+    values = table.ravel()
+    suspect = (values >= 99) | (values <= -9)
+    suspect[suspect] = pd.Index(values[suspect]).isin(_LIKELY_CODES + _SMALL_CODES)
+    found = np.flatnonzero(_stand_apart(table, labels, suspect) if suspect.any() else suspect)
+    is_sure = len(found) > 1 or not np.isin(values[found], _SMALL_CODES[:2]).all()
+    if not len(found):
+        found = np.flatnonzero(_only_negatives(table))
     if len(found):
         codes = listed((f"{code:.12g}" for code in np.unique(values[found])), len(_LIKELY_CODES))
         cause = (
             f"{place(found[0])} has {values[found[0]]:.12g}, which looks like a code for a missing "
             f"value ({len(found)} such cells)."
         )
-        if na_values is None:
+        if na_values is None and is_sure:
             raise ValueError(
                 f"{cause} Pass na_values=[{codes}] if so, and na_values=[] if they are real values."
             )
@@ -95,6 +95,33 @@ def cause_of_gaps(
                     f"just where {match!r} has no row. If it is mistyped, correct it."
                 )
     return None
+
+
+def _stand_apart(table: np.ndarray, labels: list[np.ndarray], suspect: np.ndarray) -> np.ndarray:
+    """Which of the `suspect` cells are unlike the other values of their series."""
+    values, columns = table.ravel(), np.tile(np.arange(table.shape[1]), len(table))
+    series = [columns, *(codes.repeat(table.shape[1]) for codes in labels)]
+    others = pd.Series(np.where(suspect, np.nan, values)).groupby(series)
+    low, high = others.transform("min").to_numpy(), others.transform("max").to_numpy()
+    # A rising series can end on 999 by chance, so a positive code must stand well apart.
+    ordinary = (values >= low) & ((values < 0) | (values <= high + (high - low)))
+    if (small := suspect & (values > -99) & (values < 0)).any():
+        repeats = pd.Series(small).groupby(series).transform("sum").to_numpy()
+        ordinary |= small & (low < 0) & ((repeats < 3) | (low - values < (high - low) / 2))
+    return np.asarray(suspect & ~ordinary)
+
+
+def _only_negatives(table: np.ndarray) -> np.ndarray:
+    """The cells, such as -1 or -200, that repeat the one negative value of a varied column."""
+    lowest = np.fmin.reduce(table, axis=0)
+    found = (table == lowest) & (lowest < 0)
+    counts = found.sum(axis=0)
+    is_odd = (counts >= 3) & (counts == (table < 0).sum(axis=0))
+    for column in np.flatnonzero(is_odd):
+        others = np.unique(table[table[:, column] >= 0, column])
+        # A value one step below 0 only continues the scale.
+        is_odd[column] = len(others) > 5 and (lowest[column] < -others[1] or others[0] > 0)
+    return np.asarray(found & is_odd).ravel()
 
 
 def _never_together(chosen: np.ndarray, first: int, second: int, others: np.ndarray) -> bool:

@@ -38,6 +38,7 @@ def read_table(
     end: Bound = None,
     mode: str | None = None,
     file_mode: str = "file",
+    frequency: str | None = None,
 ) -> xr.DataArray:
     """Read a long or wide table from CSV, TSV, xlsx or a DataFrame.
 
@@ -49,7 +50,8 @@ def read_table(
         path: The file, which may be in a zip or gzip archive; an open file; or a table of pandas,
             polars or pyarrow. A list of these, or a dict by label, becomes the mode `file_mode`.
         time: The column of dates, or of period numbers. `""` is an unnamed first column. A list
-            such as `["year", "month"]` or `["year", "quarter"]` joins several, the year first.
+            such as `["year", "month"]` or `["year", "quarter"]` joins several, the year first,
+            and `["", ""]` joins the first two unnamed ones.
         modes: The columns of labels. Labels are sorted, so the order of rows does not matter.
         value: The column of numbers, or a list of columns, which become a last mode. By default,
             every other column that has numbers, except for parts of the date and metadata.
@@ -66,7 +68,8 @@ def read_table(
         gaps: For periods that have no row: `"raise"`, `"fill"` to add them as missing values, or
             `"ignore"` to take the rows as consecutive.
         dayfirst: Whether 01/02/2024 is in February. Needed only if the dates do not tell.
-        date_format: A `strptime` format, or `"excel"` for a spreadsheet's day numbers.
+        date_format: A `strptime` format, or `"excel"` for a spreadsheet's day numbers. A workbook
+            says if they count from 1904; for a text file that does, pass `"excel1904"`.
         decimal: `"."` or `","`. Needed only if the numbers do not tell.
         encoding: Needed only for a code page other than Western European.
         sheet: A workbook's sheet or an archive's file. Needed only if several have the columns.
@@ -77,6 +80,8 @@ def read_table(
         end: The last period to keep.
         mode: The mode from which `missing="drop"` drops. By default, the first after time.
         file_mode: The name of the mode that several files make. It comes first after time.
+        frequency: Which dates to keep, if years, quarters and the like stand together: `"year"`,
+            `"quarter"`, `"month"`, `"week"` or `"day"`.
 
     Returns:
         An array with dimensions `("time", *modes, *header_modes)`, in time order.
@@ -105,6 +110,7 @@ def read_table(
         dates_across=dates_across,
         start=start,
         end=end,
+        frequency=frequency,
     )
     takes_gaps = policies_of(missing)[:1] not in ([], ["raise"])
 

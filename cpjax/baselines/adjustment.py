@@ -71,7 +71,10 @@ class Adjustment(NamedTuple):
 
     def restore(self, predicted: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Predictions of adjusted responses, with their seasonal means put back."""
-        return predicted.reshape(-1, *self.sample.y.labels.shape) + self.y.at(columns)
+        found = predicted.reshape(-1, *self.sample.y.labels.shape) + self.y.at(columns)
+        if self.y.coef is None:
+            return found
+        return self.sample.extrapolation.restrained(found, columns, self.y.coef)
 
     def errors(self, residuals: np.ndarray, rows: slice) -> np.ndarray:
         """The residuals of these rows in the units of the whole sample's model, and 0 in gaps."""

@@ -38,7 +38,9 @@ class SeasonalNaive(Baseline):
         elif self.season == 1:
             period = 1
         else:
-            period = sample.with_calendar(self.season).calendar.seasons[0].period
+            period = sample.clock.length(
+                sample.with_calendar(self.season).calendar.seasons[0].period
+            )
         return self._fit(sample.with_lags([round(period)]))
 
     def _candidates(self, X: np.ndarray, Y: np.ndarray) -> list[Parameters]:

@@ -7,6 +7,7 @@ from cpjax.baselines.adjustment import Adjustment
 from cpjax.baselines.pure.coefficients import Coef, Estimate
 from cpjax.checks import check_size, integer
 from cpjax.labelled import times
+from cpjax.models.diagnostics import warn_if_extrapolating
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.sample import Sample
 from cpjax.models.series import Series
@@ -75,6 +76,7 @@ class BaselineFit:
         if sample.calendar:
             rows = self._adjustment.x.remove(new.values, columns).reshape(rows.shape)
         predicted = self._estimate.predict(rows)
+        warn_if_extrapolating(sample, columns, time)
         return sample.responses(self._adjustment.restore(predicted, columns), time)
 
     def forecast(self, steps: int = 1, *, history: Data | None = None) -> LikeY:
@@ -92,6 +94,7 @@ class BaselineFit:
         for step in range(steps):
             path[lags + step] = self._estimate.predict(sample.lagged(path[step : lags + step]))[0]
         time = times.future(past.labels.time, steps, like=sample.y.labels.time)
+        warn_if_extrapolating(sample, columns[lags:], time)
         return sample.responses(self._adjustment.restore(path[lags:], columns[lags:]), time)
 
     def __repr__(self) -> str:
@@ -102,5 +105,4 @@ class BaselineFit:
     def _periods(self, new: Series, training: Series, name: str) -> np.ndarray:
         if not self.sample.calendar:
             return np.arange(len(new.values))
-        time = self.sample.y.labels.time
-        return times.place(new.values, new.labels.time, training.values, time, name)
+        return self.sample.place(new, training, name)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cpjax.checks import OutlierWarning
-from cpjax.models.diagnostics import listed_rows
+from cpjax.models.diagnostics import wild_sentence
 from cpjax.models.model import Model
 
 # Advice is given once the noise is this many times as uneven as sampling alone would make it.
@@ -18,8 +18,8 @@ def advice(model: Model) -> list[str]:
     notes, sample = [], model.sample
     warned = any(problem.category is OutlierWarning for problem in model.problems)
     if model.wild is None and model.unusual.any() and not warned:
-        rows = listed_rows(model.unusual, sample.time, sample.first_row)
-        notes.append(f"Some rows are wild ({rows}): outliers='downweight' guards against them.")
+        found = wild_sentence(model.unusual, sample.time, sample.first_row)
+        notes.append(f"{found}: outliers='downweight' guards against such rows.")
     if model.options.noise == "modewise" or sample.time.size < _FEWEST_ROWS:
         return notes
     calm = ~model.unusual if model.row_weights is None else ~model.unusual & (model.row_weights > 0)

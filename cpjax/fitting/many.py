@@ -24,7 +24,7 @@ from cpjax.models.forms import Data
 from cpjax.models.model import Model
 from cpjax.models.options import ConstraintsLike, Init, Options, SparsityLike, check_init
 from cpjax.models.reading import SampleOptions
-from cpjax.models.sample import Sample, Series
+from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
 from cpjax.runtime.forks import refuse_if_forked
 from cpjax.runtime.memory import BatchSize, largest_batch
@@ -51,8 +51,8 @@ class _Replications:
 
     def sample(self, index: int) -> Sample:
         first = self.first
-        x = Series(self.Xs[index], first.x.labels).scaled(first.standardized)
-        y = Series(self.Ys[index], first.y.labels).scaled(first.standardized)
+        x = dataclasses.replace(first.x, values=self.Xs[index]).scaled(first.standardized)
+        y = dataclasses.replace(first.y, values=self.Ys[index]).scaled(first.standardized)
         return dataclasses.replace(first, x=x, y=y)
 
 

@@ -117,6 +117,7 @@ def _record(model: Model) -> Record:
         "trend": sample.calendar.trend,
         "exog": sample.exog and encode_labels(sample.exog.labels),
         "allows_gaps": sample.allows_gaps,
+        "reads_clock": sample.reads_clock,
         **dataclasses.asdict(sample.transform),
         "standardized": sample.standardized,
         "options": _stored_options(model.options),
@@ -171,10 +172,12 @@ def _model(record: Record, data: Mapping[str, Series], arrays: Arrays) -> Model:
 
 def _sample(record: Record, data: Mapping[str, Series], arrays: Arrays) -> Sample:
     def scaled(series: Series, name: str) -> Series:
+        robust = record["options"].get("outliers") == "downweight"
+        series = series.counting(arrays.get("given_weights"), robust)
         if not record["standardized"]:
             return series
         scaling = Scaling(arrays[f"{name}_mean"], arrays[f"{name}_scale"])
-        return Series(series.values, series.labels, scaling)
+        return dataclasses.replace(series, scaling=scaling)
 
     transform = Transform(record["log"], tuple(record["differences"]))
     y = scaled(transform.apply(data["Y"], "Y"), "Y")
@@ -189,6 +192,7 @@ def _sample(record: Record, data: Mapping[str, Series], arrays: Arrays) -> Sampl
         allows_gaps=record["allows_gaps"],
         transform=transform,
         levels=data["Y"] if transform else None,
+        reads_clock=record.get("reads_clock", False),
     )
 
 

@@ -141,7 +141,7 @@ def _settings(model: Model) -> Facts:
         facts.append(("Row weights", f"{sample.weights.min():g} to {sample.weights.max():g}"))
     if model.wild is not None:
         rows = listed_rows(model.wild, sample.time, sample.first_row)
-        facts.append(("Wild rows", f"{rows} (downweighted)" if rows else "none"))
+        facts.append(("Wild rows", f"{model.wild.sum()} downweighted ({rows})" if rows else "none"))
     return facts
 
 

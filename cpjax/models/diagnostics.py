@@ -13,11 +13,14 @@ from cpjax.checks import (
     IdentificationWarning,
     OutlierWarning,
     StationarityWarning,
+    warn,
 )
 from cpjax.core import CP, Status
 from cpjax.labelled.labels import Axis
 from cpjax.models.algebra import cosines
 from cpjax.models.options import Levels, Options
+from cpjax.models.reading import series_name
+from cpjax.models.sample import Sample
 
 # Components cancel when their sum keeps less than this share of their squared weights.
 _CANCELLING = 0.04
@@ -29,6 +32,9 @@ _TIE_BREAK = 0.01
 _WILD = 10
 # Wild rows get a warning once they hold this share of the squared error.
 _DOMINANT = 0.3
+# Downweighted rows get a warning if they are this share of all, or a run of this many, or the last
+# few: then they may be a change in the data and no errors.
+_MANY_WILD, _WILD_RUN, _WILD_END = 0.2, 8, 3
 
 
 class Problem(NamedTuple):
@@ -95,19 +101,84 @@ def outlier_problems(squares: np.ndarray, time: Axis, first_row: int) -> list[Pr
     if not squares[wild].sum() > _DOMINANT * squares.sum():
         return []
     message = (
-        f"Wild rows ({listed_rows(wild, time, first_row)}) hold "
-        f"{squares[wild].sum() / squares.sum():.0%} of the squared error, and can distort the "
+        f"{wild_sentence(wild, time, first_row)}, with "
+        f"{squares[wild].sum() / squares.sum():.0%} of the squared error, which can distort the "
         "whole fit. Pass outliers='downweight', or row_weights."
     )
     return [Problem(OutlierWarning, message)]
+
+
+def discard_problems(wild: np.ndarray, time: Axis, first_row: int) -> list[Problem]:
+    """The problem, if any, of a fit that downweighted these rows."""
+    longest = np.diff(np.flatnonzero(np.concatenate([[True], ~wild, [True]]))).max() - 1
+    if wild.mean() < _MANY_WILD and longest < _WILD_RUN and not wild[-_WILD_END:].all():
+        return []
+    message = (
+        f"{wild_sentence(wild, time, first_row)}, up to {longest} of them in succession, and the "
+        "fit and its intervals ignore them. If they are a change in the data and no errors, pass "
+        "outliers='keep', with difference=1 or with an exog that marks them."
+    )
+    return [Problem(OutlierWarning, message)]
+
+
+def extrapolation_problems(
+    sample: Sample, columns: np.ndarray, time: Axis, first_row: int, asked: np.ndarray | bool = True
+) -> list[Problem]:
+    """The problem, if any, of predicting the `asked` cells of rows with these `columns`."""
+    beyond = sample.extrapolation.is_beyond(columns, sample.response_shape) & asked
+    if not beyond.any():
+        return []
+    series, owners = beyond.any(axis=0), np.array(sample.column_owners)
+    first = int(series.argmax())
+    excess = next(part for group, part in sample.extrapolation.excess(columns) if first in group)
+    shares = np.linalg.norm(excess, axis=0)[1:] / sample.columns().std(axis=0)[1:].clip(1e-300)
+    terms = " and ".join(dict.fromkeys(owners[1:][shares >= shares.max() / 3]))
+    rows = listed_rows(beyond.reshape(len(beyond), -1)[:, first], time, first_row, most=3)
+    name = f"Y's series {series_name(sample.y, series)}" if sample.y.labels.modes else "Y"
+    others = f" So it is with {series.sum() - 1} more series." if series.sum() > 1 else ""
+    message = (
+        f"{name} has no data that determine its term {terms} in some periods ({rows}).{others} "
+        "Predictions there are guesses from the periods that it has, and their intervals are too "
+        "narrow. Supply data for such periods, or drop the term or the series."
+    )
+    return [Problem(FitWarning, message)]
+
+
+def warn_if_extrapolating(sample: Sample, columns: np.ndarray, time: Axis) -> None:
+    """Warn of the `extrapolation_problems` of new rows."""
+    for problem in extrapolation_problems(sample, columns, time, 0):
+        warn(*problem)
+
+
+def gap_problems(sample: Sample) -> list[Problem]:
+    """`extrapolation_problems` of the gaps within a series, at rows that other series have."""
+    if not (sample.y.has_gaps and sample.extrapolation.weak):
+        return []
+    seen = sample.observed
+    inner = np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1]
+    inner &= seen.any(axis=tuple(range(1, seen.ndim)), keepdims=True) & ~seen
+    columns = sample.columns()[sample.lags :]
+    return extrapolation_problems(sample, columns, sample.time, sample.first_row, inner)
+
+
+def wild_sentence(wild: np.ndarray, time: Axis, first_row: int) -> str:
+    """How many rows are wild, and which."""
+    count = "1 row is" if wild.sum() == 1 else f"{wild.sum()} rows are"
+    return f"{count} wild ({listed_rows(wild, time, first_row)})"
 
 
 def listed_rows(chosen: np.ndarray, time: Axis, first_row: int, most: int = 6) -> str:
     """The first of the chosen rows, by date or else by their row of `Y`."""
     rows = np.flatnonzero(chosen)
     names = rows + first_row if time.index is None else time.index[rows].astype(str)
+    is_dated = time.index is not None and time.index.dtype.kind not in "iuf"
+    lead = (
+        ""
+        if is_dated or not len(rows)
+        else f"{time.name or 'row'}{'s' * (len(rows) > 1 and not time.name)} "
+    )
     rest = f" and {len(rows) - most} more" if len(rows) > most else ""
-    return ", ".join(map(str, names[:most])) + rest
+    return lead + ", ".join(map(str, names[:most])) + rest
 
 
 def cancels(coef: CP) -> np.ndarray:

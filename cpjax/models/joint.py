@@ -45,7 +45,7 @@ def data(sample: Sample, options: Options) -> terms.Data:
 def penalties(sample: Sample, options: Options) -> terms.Penalties:
     """The penalties, in fixed dtypes so that no value compiles anew."""
     real, lags = np.dtype(options.dtype).type, sample.lag_list
-    X = sample.x.completed(sample.x.values)
+    X = sample.x.completed(sample.x.typical)
     slight = tie_break(X, sample.predictor_shape, sample.time.size, options)
     return terms.Penalties(
         ridge=real(options.ridge or slight),

@@ -131,7 +131,9 @@ class Model:
             found += diagnostics.stationarity_problems(self.operator.spectral_radius)
         if self.wild is None:
             found += diagnostics.outlier_problems(self._row_squares, sample.time, sample.first_row)
-        return found
+        else:
+            found += diagnostics.discard_problems(self.wild, sample.time, sample.first_row)
+        return found + diagnostics.gap_problems(sample)
 
     def design(self) -> tuple[np.ndarray, np.ndarray]:
         """The predictors `(n, q...)` and responses `(n, p...)`, with their gaps filled."""
@@ -146,7 +148,8 @@ class Model:
         """The sum of the terms for each row of `X`, and of `columns` if the model has several."""
         if columns is None and len(self.regressors) == 1:
             columns = np.ones((len(X), 1))
-        return np.asarray(algebra.in_float64(self.terms).predict(X, columns))
+        found = np.asarray(algebra.in_float64(self.terms).predict(X, columns))
+        return found if columns is None else self.restrained(found, columns)
 
     def predictions(self) -> np.ndarray:
         """`predict` at the rows, `(n, p...)`. It makes no copy of the series for each lag."""
@@ -156,7 +159,7 @@ class Model:
             return self.predict(self.filled, columns)
         predictions = self.operator.predictions(self.filled)
         predictions += self.intercept if columns.shape[1] == 1 else self.drift(columns)
-        return predictions
+        return self.restrained(predictions, columns)
 
     def residuals(self) -> np.ndarray:
         """The responses less their predictions, `(n, p...)`, and 0 in gaps."""
@@ -167,6 +170,23 @@ class Model:
     def drift(self, columns: np.ndarray) -> np.ndarray:
         """What the regressors add at each row of `columns`."""
         return np.tensordot(columns, self.regressors, 1)
+
+    def restrained(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Predictions less what their `columns` add beyond all that a series' rows determine."""
+        return self.sample.extrapolation.restrained(values, columns, self.regressors)
+
+    def path(self, recent: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The autoregression's forecasts after the `recent` rows, at the rows of `columns`."""
+        drift = self.drift(columns)
+        path = self.operator.continued(recent, self.restrained(drift, columns))
+        beyond = self.sample.extrapolation.is_beyond(columns, drift.shape[1:])
+        if not beyond.any():
+            return path
+        # The cells after such guesses were fitted with gaps as lags, filled as `fill` does.
+        ahead = np.concatenate([recent, np.full_like(path, np.nan)])
+        filled = self.fill(ahead, np.pad(columns, [(len(recent), 0), (0, 0)]))[len(recent) :]
+        later = np.logical_or.accumulate(beyond.any(tuple(range(1, path.ndim)), keepdims=True))
+        return np.where(later & ~beyond, filled, path)
 
     def fill(self, Y: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """A series whose gaps hold the autoregression's forecasts, or at its start the means."""
@@ -209,7 +229,8 @@ def pinned(terms: Terms, sample: Sample) -> Terms:
         coef[...] = np.where(varies, terms.regressors.coef, 0)
     if varies.all():
         return terms._replace(regressors=Regressors(coef), active=None)
-    coef[0] = np.where(varies, coef[0], np.nan_to_num(np.fmax.reduce(sample.series())))
+    constant = np.fmax.reduce(sample.y.scaling.apply(sample.y.typical)).reshape(varies.shape)
+    coef[0] = np.where(varies, coef[0], np.nan_to_num(constant))
     return terms._replace(regressors=Regressors(coef), active=varies)
 
 

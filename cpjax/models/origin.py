@@ -12,6 +12,7 @@ from cpjax.labelled import times
 from cpjax.labelled.inputs import read_like
 from cpjax.labelled.labels import Axis
 from cpjax.models import unreleased
+from cpjax.models.diagnostics import warn_if_extrapolating
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Model
 from cpjax.models.reading import series_name
@@ -39,15 +40,10 @@ class Origin:
     anchor: np.ndarray
     gaps: np.ndarray | None
 
-    @property
-    def drift(self) -> np.ndarray:
-        """What the regressors add to the coming rows, `(steps, p...)`."""
-        return self.model.drift(self.columns)
-
     @functools.cached_property
     def centre(self) -> np.ndarray:
         """The forecast in model units."""
-        return self.model.operator.continued(self.recent, self.drift)
+        return self.model.path(self.recent, self.columns)
 
     def levels(self, path: np.ndarray) -> np.ndarray:
         """Paths `(steps, ..., p...)` from model units to levels, or to their logs. It is affine."""
@@ -99,9 +95,10 @@ def forecast_origin(
     ahead = _read_exog(sample, exog, f"the {steps} periods to forecast")
     periods = np.arange(len(past.values))
     if sample.calendar:
-        periods = _periods(sample, past, sample.y, "history")
+        periods = sample.place(past, sample.y, "history")
     future = _exog_at(ahead, time, sample, after=len(given.values))
-    columns = sample.columns_at(periods[-1] + 1 + np.arange(steps), future)
+    columns = sample.columns_at(sample.periods_after(periods[-1], steps), future)
+    warn_if_extrapolating(sample, columns, time)
     filled = model.filled if history is None else _filled(model, past, periods, ahead, steps)
     gaps = np.isnan(given.values).reshape(-1, *sample.response_shape) & sample.exists
     anchor = _anchor(sample, given, filled)
@@ -120,17 +117,13 @@ def predict(model: Model, X: Data, exog: Data | None) -> LikeY:
         )
     new = sample.read_predictors(X)
     rows, time = sample.predictors(new if sample.lags else unreleased.filled(sample.x, new))
-    periods = _periods(sample, new, sample.x, "X") if sample.calendar else np.arange(time.size)
+    periods = sample.place(new, sample.x, "X") if sample.calendar else np.arange(time.size)
     # An autoregression's X may bear the times of the lags, which would pick the wrong exog.
     wanted = Axis(time.size) if sample.lags else time
     beside = _exog_at(_read_exog(sample, exog, "the rows of X"), wanted, sample)
-    return sample.responses(model.predict(rows, sample.columns_at(periods, beside)), time)
-
-
-def _periods(sample: Sample, new: Series, training: Series, name: str) -> np.ndarray:
-    if new is training:
-        return sample.periods
-    return times.place(new.values, new.labels.time, training.values, sample.y.labels.time, name)
+    columns = sample.columns_at(periods, beside)
+    warn_if_extrapolating(sample, columns, time)
+    return sample.responses(model.predict(rows, columns), time)
 
 
 def _read_exog(sample: Sample, exog: Data | None, rows: str) -> Series | None:

@@ -20,6 +20,7 @@ class SampleOptions(TypedDict, total=False):
 
     standardize: bool
     missing: str
+    outliers: str
     season: SeasonLike
     trend: bool
     exog: Data | None
@@ -42,20 +43,19 @@ class Parts(NamedTuple):
 
 def regression(X: Data, Y: Data, options: SampleOptions) -> Parts:
     """The parts of a regression's sample."""
-    standardize, gaps = _switches(options)
+    gaps = _allows_gaps(options)
     x, y = _read(X, "X", gaps), _read(Y, "Y", gaps)
     time = times.common_time(x.labels.time, y.labels.time)
     if time.size < 2:
         raise ValueError("X and Y have one row: pass two or more, with time first.")
-    y = Series(y.values, y.labels.at(time)).scaled(standardize)
-    return Parts(
-        x.scaled(standardize), y, *_beside(options, time, time, 0), gaps, Transform(), None
-    )
+    y, (exog, weights) = Series(y.values, y.labels.at(time)), _beside(options, time, time, 0)
+    x, y = _scaled(x, weights, options), _scaled(y, weights, options)
+    return Parts(x, y, exog, weights, gaps, Transform(), None)
 
 
 def autoregression(Y: Data, options: SampleOptions) -> Parts:
     """The parts of an autoregression's sample."""
-    standardize, gaps = _switches(options)
+    gaps = _allows_gaps(options)
     transform = check_transform(options.get("log", False), options.get("difference", 0))
     levels = given = _read(Y, "Y", gaps)
     times.check_order(given.labels.time, "Y")
@@ -73,14 +73,15 @@ def autoregression(Y: Data, options: SampleOptions) -> Parts:
             f"difference takes {transform.lost} rows, and Y has {len(levels.values)}: pass shorter "
             "differences or a longer series."
         )
-    y = transform.apply(levels, "Y").scaled(standardize)
+    y = transform.apply(levels, "Y")
     if gaps and (emptied := levels.exists & ~y.exists).any():
         raise ValueError(
             f"Y's series {series_name(y, emptied)} has too few values to take a difference: drop "
             "it, or make all of it NaN."
         )
-    beside = _beside(options, given.labels.time, levels.labels.time, transform.lost)
-    return Parts(y, y, *beside, gaps, transform, levels if transform else None)
+    exog, weights = _beside(options, given.labels.time, levels.labels.time, transform.lost)
+    y = _scaled(y, weights, options)
+    return Parts(y, y, exog, weights, gaps, transform, levels if transform else None)
 
 
 def check_lags(lags: int | Sequence[int], rows: int, lost: int) -> Sequence[int]:
@@ -107,9 +108,14 @@ def series_name(data: Series, chosen: np.ndarray) -> str:
     return f"[{', '.join(str(i if m.index is None else m.index[i]) for m, i in pairs)}]"
 
 
-def _switches(options: SampleOptions) -> tuple[bool, bool]:
-    missing = choice(options.get("missing", "raise"), "missing", ("raise", "model"))
-    return flag(options.get("standardize", False), "standardize"), missing == "model"
+def _allows_gaps(options: SampleOptions) -> bool:
+    return choice(options.get("missing", "raise"), "missing", ("raise", "model")) == "model"
+
+
+def _scaled(series: Series, weights: np.ndarray | None, options: SampleOptions) -> Series:
+    outliers = choice(options.get("outliers", "keep"), "outliers", ("keep", "downweight"))
+    standardize = flag(options.get("standardize", False), "standardize")
+    return series.counting(weights, outliers == "downweight").scaled(standardize)
 
 
 def _read(data: Data, name: str, gaps: bool) -> Series:
@@ -123,10 +129,11 @@ def _beside(
     options: SampleOptions, given: Axis, used: Axis, lost: int
 ) -> tuple[Series | None, np.ndarray | None]:
     """The exogenous series and the row weights, less the `lost` first rows."""
-    (standardize, gaps), exog, weights = _switches(options), None, None
-    if (data := options.get("exog")) is not None:
-        whole = read_beside(data, "exog", given, used, allow_missing=gaps)
-        exog = Series(whole.values[lost:], whole.labels.at(used[lost:])).scaled(standardize)
+    exog, weights = None, None
     if (data := options.get("row_weights")) is not None:
-        weights = check_weights(read_beside(data, "row_weights", given, used, allow_missing=False))
-    return exog, None if weights is None else weights[lost:]
+        whole = read_beside(data, "row_weights", given, used, allow_missing=False)
+        weights = check_weights(whole)[lost:]
+    if (data := options.get("exog")) is not None:
+        whole = read_beside(data, "exog", given, used, allow_missing=_allows_gaps(options))
+        exog = _scaled(Series(whole.values[lost:], whole.labels.at(used[lost:])), weights, options)
+    return exog, weights

@@ -20,12 +20,14 @@ from typing import Unpack
 import numpy as np
 
 from cpjax.labelled import times
+from cpjax.labelled.clock import Clock
 from cpjax.labelled.inputs import read_like, with_every_period
 from cpjax.labelled.labels import Axis, counted
 from cpjax.labelled.lazy import pd
 from cpjax.labelled.scaling import is_constant
 from cpjax.models import reading
 from cpjax.models.algebra import lag_mode
+from cpjax.models.extrapolation import Extrapolation
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.naming import coefficient_modes
 from cpjax.models.reading import SampleOptions
@@ -49,6 +51,8 @@ class Sample:
         allows_gaps: Whether NaN is taken as missing, here and in new data.
         transform: The logs and differences that made `y`.
         levels: What they made it from, if there are any.
+        reads_clock: Whether seasons know of closed periods, of local time and of numbers such as
+            20234. They do not in a model that was stored without this field.
     """
 
     x: Series
@@ -61,6 +65,7 @@ class Sample:
     allows_gaps: bool = False
     transform: Transform = dataclasses.field(default_factory=Transform)
     levels: Series | None = None
+    reads_clock: bool = True
 
     @classmethod
     def regression(cls, X: Data, Y: Data, **options: Unpack[SampleOptions]) -> Sample:
@@ -91,7 +96,10 @@ class Sample:
         if season is not None or trend:
             times.check_order(self.y.labels.time, "Y")
             span = int(self.periods[-1]) + 1
-        return dataclasses.replace(self, calendar=check_calendar(season, trend, span))
+        calendar = check_calendar(season, trend, span)
+        for each in calendar.seasons:
+            self.clock.check(each.period)
+        return dataclasses.replace(self, calendar=calendar)
 
     def head(self, rows: int) -> Sample:
         """The sample as it stood after `rows` rows of `y`: nothing later reaches its scaling."""
@@ -128,8 +136,27 @@ class Sample:
     @functools.cached_property
     def periods(self) -> np.ndarray:
         """The period of each row of `y`, counted from 0. It skips where the dates do."""
-        time = self.y.labels.time
+        time = self._counted(self.y.labels.time)
         return times.place(self.y.values, time, self.y.values, time)
+
+    @functools.cached_property
+    def clock(self) -> Clock:
+        """How the seasons count the periods."""
+        has_data = ~np.isnan(self.y.values).reshape(len(self.periods), -1).all(axis=1)
+        return Clock.of(self.y.labels.time, self.periods[has_data])
+
+    def place(self, new: Series, training: Series, name: str) -> np.ndarray:
+        """The period of each row of `new`, which is like `training`: `x` or `y`."""
+        if new is training:
+            return self.periods
+        time, known = self._counted(new.labels.time), self._counted(self.y.labels.time)
+        return times.place(new.values, time, training.values, known, name, self.periods_after)
+
+    def periods_after(self, period: int, steps: int) -> np.ndarray:
+        """The periods of the next rows, which skip closed ones if the sample's rows do."""
+        if self.allows_gaps or not self.calendar:
+            return period + 1 + np.arange(steps)
+        return self.clock.open_after(period, steps)
 
     @property
     def standardized(self) -> bool:
@@ -153,8 +180,8 @@ class Sample:
 
     @functools.cached_property
     def varies(self) -> np.ndarray:
-        """Whether each response series takes two values or more."""
-        return np.reshape(~is_constant(self.y.values), self.response_shape)
+        """Whether each response series takes two values or more, in the rows that count."""
+        return np.reshape(~is_constant(self.y.typical), self.response_shape)
 
     @property
     def response_shape(self) -> tuple[int, ...]:
@@ -217,10 +244,26 @@ class Sample:
 
     def columns_at(self, periods: np.ndarray, exog: np.ndarray | None) -> np.ndarray:
         """`columns` at other periods, with the exogenous series there in the data's units."""
-        parts = [np.ones((len(periods), 1)), self.calendar.columns(periods)]
+        clock = self.clock if self.calendar.seasons and self.reads_clock else None
+        parts = [np.ones((len(periods), 1)), self.calendar.columns(periods, clock)]
         if self.exog is not None and exog is not None:
             parts.append(self.exog.completed(exog).reshape(len(periods), -1))
         return np.hstack(parts)
+
+    @functools.cached_property
+    def extrapolation(self) -> Extrapolation:
+        """How far the rows that each series has in the fit determine the effect of `columns`."""
+        if len(self.column_owners) == 1:
+            return Extrapolation(np.ones(1), [])
+        seen = (self.observed & self.varies).reshape(self.time.size, -1)
+        if self.weights is not None:
+            seen &= self.weights[self.lags :, None] > 0
+        periods = self.periods if self.calendar else np.arange(len(self.y.values))
+        every, exog = np.arange(periods[-1] + 1), None
+        if self.exog is not None:
+            exog = np.full((len(every), *self.exog.labels.shape), np.nan)
+            exog[periods] = self.exog.typical
+        return Extrapolation.of(self.columns_at(every, exog), self.columns()[self.lags :], seen)
 
     @property
     def column_owners(self) -> list[str]:
@@ -263,7 +306,9 @@ class Sample:
         times.check_order(labels.time, "history")
         labels = self.y.labels.at(labels.time)
         if self.allows_gaps:
-            values, labels = with_every_period(values, labels)
+            values, labels = with_every_period(
+                values, labels, "history", self.given.labels.time.index
+            )
         if len(values) < self.first_row:
             raise ValueError(
                 f"history has {len(values)} rows: pass at least the last {self.first_row}."
@@ -274,6 +319,9 @@ class Sample:
         """`read_history` after the transform, with the scaling of `y`."""
         found = self.transform.apply(self.read_history(history), "history")
         return Series(found.values, found.labels, self.y.scaling)
+
+    def _counted(self, time: Axis) -> Axis:
+        return time if self.reads_clock else times.as_counts(time, self.y.labels.time)
 
     def _wrap(self, values: np.ndarray, time: Axis) -> LikeY:
         return self.y.labels.wrap(np.where(self.y.exists, values, np.nan), time)

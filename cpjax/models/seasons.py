@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpjax.checks import check_size, flag, integer, non_negative
+from cpjax.labelled.clock import Clock
 
 SeasonLike = float | Sequence[float] | Mapping[float, int] | None
 
@@ -43,11 +44,12 @@ class Calendar:
         """The name of the term that each column belongs to."""
         return ["trend"] * bool(self.trend) + [name_of(season) for season, _, _ in self._waves()]
 
-    def columns(self, periods: np.ndarray) -> np.ndarray:
+    def columns(self, periods: np.ndarray, clock: Clock | None = None) -> np.ndarray:
         """The trend's and then the seasons' columns at these periods, counted from 0."""
         columns = [periods / self.trend] if self.trend else []
+        counts = {period: (clock or Clock()).count(periods, period) for period, _ in self.seasons}
         for (period, _), harmonic, wave in self._waves():
-            columns.append(wave(2 * np.pi * (periods * harmonic % period) / period))
+            columns.append(wave(2 * np.pi * (counts[period] * harmonic % period) / period))
         return np.reshape(columns, (len(columns), len(periods))).T
 
     def _waves(self) -> Iterator[tuple[Season, int, np.ufunc]]:

@@ -13,14 +13,27 @@ from cpjax.labelled.labels import Axis, Labels
 from cpjax.labelled.scaling import UNSCALED, Scaling
 from cpjax.models.forms import Data
 
+# A row with less than this share of the mean weight has none, as far as means and scales go.
+_NEGLIGIBLE = 1e-3
+# A value is extreme beyond this many times the eighth decile of the deviations from the median
+# that are not 0. For a Gaussian series that is 6.4 standard deviations.
+_EXTREME = 5
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Series:
-    """A data set's numbers, with NaN in gaps, their labels, and the scaling to model units."""
+    """A data set's numbers, with NaN in gaps, their labels, and the scaling to model units.
+
+    Attributes:
+        weights: Those of the rows, if the fit has any.
+        robust: Whether the fit guards against wild rows.
+    """
 
     values: np.ndarray
     labels: Labels
     scaling: Scaling = UNSCALED
+    weights: np.ndarray | None = None
+    robust: bool = False
 
     @functools.cached_property
     def has_gaps(self) -> bool:
@@ -33,11 +46,23 @@ class Series:
         return ~np.asarray(np.isnan(self.values).all(axis=0))
 
     @functools.cached_property
+    def typical(self) -> np.ndarray:
+        """What sets means and scales: all but rows of no weight and, if robust, extreme values."""
+        values = self.values
+        if self.weights is not None:
+            weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
+            usual = _mean(np.where(np.isnan(values), np.nan, weights))
+            values = np.where(weights > _NEGLIGIBLE * usual, values, np.nan)
+        if self.robust:
+            size = np.abs(values - _quantile(values, 0.5))
+            reach = _EXTREME * _quantile(np.where(size > 0, size, np.nan), 0.8)
+            values = np.where(size > reach, np.nan, values)
+        return values
+
+    @functools.cached_property
     def level(self) -> np.ndarray:
         """Each series' mean in model units, and 0 for one that never exists."""
-        values = self.scaling.apply(self.values)
-        seen = ~np.isnan(values)
-        return np.asarray(values.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1))
+        return _mean(self.scaling.apply(self.typical))
 
     def completed(self, values: np.ndarray) -> np.ndarray:
         """Rows like these in model units, with each series' mean in its gaps."""
@@ -45,15 +70,20 @@ class Series:
         gaps = np.isnan(values) | ~self.exists
         return np.where(gaps, self.level, values) if gaps.any() else values
 
+    def counting(self, weights: np.ndarray | None, robust: bool) -> Series:
+        """The same data for a fit with these weights and this guard."""
+        return dataclasses.replace(self, weights=weights, robust=robust)
+
     def scaled(self, standardize: bool) -> Series:
-        """The same data with a scaling learned from them, or with none."""
-        scaling = Scaling.learn(self.values) if standardize else UNSCALED
-        return Series(self.values, self.labels, scaling)
+        """The same data with a scaling learned from their `typical` values, or with none."""
+        scaling = Scaling.learn(self.typical) if standardize else UNSCALED
+        return dataclasses.replace(self, scaling=scaling)
 
     def head(self, rows: int) -> Series:
         """The first rows, with any scaling learned from them alone."""
         first = Series(self.values[:rows], self.labels.at(self.labels.time[:rows]))
-        return first.scaled(self.scaling.learned)
+        weights = None if self.weights is None else self.weights[:rows]
+        return first.counting(weights, self.robust).scaled(self.scaling.learned)
 
 
 def read_beside(data: Data, name: str, given: Axis, used: Axis, *, allow_missing: bool) -> Series:
@@ -96,3 +126,16 @@ def span(time: Axis) -> str:
     if time.index is None:
         return f"{time.size} rows"
     return "{} to {}".format(*time.index[[0, -1]].astype(str))
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(values)
+    return np.asarray(values.sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1))
+
+
+def _quantile(values: np.ndarray, share: float) -> np.ndarray:
+    """Each series' lower quantile without NaN. NumPy's takes the series one at a time."""
+    ranks = (share * np.maximum(np.sum(~np.isnan(values), axis=0, keepdims=True) - 1, 0)).astype(
+        int
+    )
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), ranks, axis=0)[0])

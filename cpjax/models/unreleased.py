@@ -101,7 +101,7 @@ def filled(training: Series, new: Series) -> Series:
     if not (np.isnan(new.values) & training.exists).any():
         return new
     if training not in _LEARNED:
-        _LEARNED[training] = Imputer(training.values)
+        _LEARNED[training] = Imputer(training.typical)
     return Series(_LEARNED[training].fill(new.values), new.labels)
 
 

@@ -107,7 +107,7 @@ def make_grid(
     given: set[str],
 ) -> Grid:
     """The caller's values, with defaults that suit the earliest `training` set for the rest."""
-    X = training.x.completed(training.x.values)
+    X = training.x.completed(training.x.typical)
     unit = float(len(X) * X.var(axis=0).mean()) or 1.0
     shape = [mode.size for mode in training.modes]
     longest = max(training.response_shape + training.x.labels.shape, default=1)

@@ -151,7 +151,7 @@ class Trials:
         if count >= cells - sample.exists.sum() * options.intercept:
             return math.inf
         # Exact fits differ only by rounding, which must not outweigh the penalty.
-        variance = sample.y.completed(sample.y.values).var(axis=0).mean()
+        variance = sample.y.completed(sample.y.typical).var(axis=0).mean()
         floor = np.finfo(options.dtype).eps * variance + np.finfo(float).tiny
         price = 2 if self._criterion == "aic" else math.log(cells)
         return math.log(max(np.sum(outcome.errors**2) / cells, floor)) + price * count / cells

@@ -7,6 +7,7 @@ import argparse
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,19 +31,23 @@ def study(
     """The scores on the last `quarters`, and the error if unreleased months take their means."""
     model, means, rows = fitter(X[:-quarters], Y[:-quarters]), X[:-quarters].mean("time"), []
 
-    def backtest(known: xr.DataArray, levels: Sequence[float] | None) -> cpjax.Evaluation:
-        return cpjax.evaluate(
-            lambda X, Y: model, X, Y, test_rows=quarters, known=known, levels=levels, progress=False
-        )
+    def backtest(known: xr.DataArray, **options: Any) -> cpjax.Evaluation:
+        options |= {"test_rows": quarters, "known": known, "progress": False}
+        return cpjax.evaluate(lambda X, Y: model, X, Y, **options)
 
     for months in X["month"].values:
         known = X.where(X["month"] <= months)
-        found, by_means = backtest(known, LEVELS), backtest(known.fillna(means), None)
+        found, by_means = backtest(known, levels=LEVELS, refit=False), backtest(known.fillna(means))
+        # A fitter that is asked anew, and gives the same model, gets no history.
+        frozen = backtest(known, levels=LEVELS).scores(None)["coverage_90"].item()
         shares = found.scores(str(Y.dims[1]))["coverage_90"]
         rows.append(
             {"months": months, "error": found.error, "error_by_means": by_means.error}
             | found.scores(None).iloc[0][["pinball", "coverage_50", "coverage_90"]].to_dict()
-            | {"lower_decile_of_series": np.quantile(shares, 0.1)}
+            | {
+                "lower_decile_of_series": np.quantile(shares, 0.1),
+                "coverage_90_without_history": frozen,
+            }
         )
     return pd.DataFrame(rows)
 

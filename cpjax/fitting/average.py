@@ -50,9 +50,11 @@ class Average:
             )
         return self._mean(fit.predict(X, exog=self._for(fit, exog)) for fit in self.fits)
 
-    def nowcast(self, X: Data, *, exog: Data | None = None) -> Nowcast:
+    def nowcast(
+        self, X: Data, *, exog: Data | None = None, history: Sequence[Data] | None = None
+    ) -> Nowcast:
         """`predict` with intervals and contributions, as `Fit.nowcast` gives them."""
-        return Nowcast([fit.model for fit in self.fits], self.weights, X, exog)
+        return Nowcast([fit.model for fit in self.fits], self.weights, X, exog, history)
 
     def forecast(
         self,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cpjax import inference
@@ -133,9 +135,18 @@ class Fit:
         """
         return origin.predict(self.model, X, exog)
 
-    def nowcast(self, X: Data, *, exog: Data | None = None) -> inference.Nowcast:
-        """`predict` with intervals and contributions. NaN marks a predictor not yet released."""
-        return inference.Nowcast([self.model], np.ones(1), X, exog)
+    def nowcast(
+        self, X: Data, *, exog: Data | None = None, history: Sequence[Data] | None = None
+    ) -> inference.Nowcast:
+        """`predict` with intervals and contributions, from the predictors released so far.
+
+        Args:
+            X: As in `predict`, with NaN in the cells that are not yet released.
+            exog: As in `predict`.
+            history: `(X, Y)`, or `(X, Y, exog)`, up to the period before. The errors on its rows
+                after the training data keep the width of the intervals up to date.
+        """
+        return inference.Nowcast([self.model], np.ones(1), X, exog, history)
 
     def interaction(self, mode_a: str | int, mode_b: str | int, component: int = 0) -> xr.DataArray:
         """The outer product of one component's loadings on two modes, as in the paper's heatmaps.

@@ -11,6 +11,7 @@ import numpy as np
 from cpjax.inference.checks import quantile_levels, tail
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.holdout import error_quantiles, held_out_errors
+from cpjax.labelled import times
 from cpjax.labelled.groups import Groups, grouping
 from cpjax.labelled.inputs import read_like
 from cpjax.labelled.labels import Axis
@@ -18,7 +19,8 @@ from cpjax.labelled.lazy import pd, xr
 from cpjax.models import origin
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Model
-from cpjax.models.series import Series
+from cpjax.models.sample import Sample
+from cpjax.models.series import Series, span
 from cpjax.models.unreleased import filled, patterns
 
 
@@ -31,7 +33,12 @@ class Nowcast:
     """
 
     def __init__(
-        self, models: Sequence[Model], weights: np.ndarray, X: Data, exog: Data | None
+        self,
+        models: Sequence[Model],
+        weights: np.ndarray,
+        X: Data,
+        exog: Data | None,
+        history: Sequence[Data] | None,
     ) -> None:
         self._models, self._weights, self._sample = models, weights, models[0].sample
         x, y = self._sample.x, self._sample.y
@@ -42,9 +49,9 @@ class Nowcast:
             )
         new = Series(*read_like(X, x.labels, "X", allow_missing=True))
         self._gaps, self._filled = np.isnan(new.values) & x.exists, filled(x, new).values
-        self._time, has_exog = new.labels.time, any(model.sample.exog for model in models)
-        means = [_predict(m, X, exog if m.sample.exog or not has_exog else None) for m in models]
-        self._mean = np.tensordot(weights, means, 1)
+        self._time, self._mean = new.labels.time, self._predict(X, exog)
+        fullest = max((model.sample for model in models), key=lambda each: each.exog is not None)
+        self._later = _later_rows(fullest, history, self._time)
         self.mean: LikeY = y.labels.wrap(self._mean.copy(), self._time)
         self.predictors: LikeY = x.labels.wrap(self._filled.copy(), self._time)
 
@@ -105,11 +112,27 @@ class Nowcast:
 
     @functools.cached_property
     def _errors(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each pattern of gaps, its rows and the held-out errors under it."""
-        return [
-            (rows, held_out_errors(self._models, self._weights, hidden))
-            for hidden, rows in patterns(self._gaps)
-        ]
+        """For each pattern of gaps, its rows and the out-of-sample errors under it."""
+        found = []
+        for hidden, rows in patterns(self._gaps):
+            errors = held_out_errors(self._models, self._weights, hidden)
+            if self._later:
+                x, y, *exog = self._later
+                X = x.labels.wrap(np.where(hidden, np.nan, x.values))
+                beside = exog[0].labels.wrap(exog[0].values) if exog else None
+                errors = np.concatenate([errors, y.values - self._predict(X, beside)])
+            found.append((rows, errors))
+        return found
+
+    def _predict(self, X: Data, exog: Data | None) -> np.ndarray:
+        """`predict` as an array, with gaps in `X` whether or not a fit was told to expect any."""
+        means, has_exog = [], any(model.sample.exog for model in self._models)
+        for model in self._models:
+            lenient = dataclasses.replace(model.sample, allows_gaps=True)
+            beside = exog if lenient.exog or not has_exog else None
+            mean = origin.predict(dataclasses.replace(model, sample=lenient), X, beside)
+            means.append(read_like(mean, lenient.y.labels, "The mean", allow_missing=True)[0])
+        return np.tensordot(self._weights, means, 1)
 
     def _quantiles(self, levels: Sequence[float]) -> np.ndarray:
         found = np.stack([self._mean] * len(levels))
@@ -131,8 +154,34 @@ class Nowcast:
         return np.where(np.isnan(self._mean), np.nan, np.tensordot(self._weights, effects, 1))
 
 
-def _predict(model: Model, X: Data, exog: Data | None) -> np.ndarray:
-    """`predict` as an array, with gaps in `X` whether or not the fit was told to expect any."""
-    sample = dataclasses.replace(model.sample, allows_gaps=True)
-    predicted = origin.predict(dataclasses.replace(model, sample=sample), X, exog)
-    return read_like(predicted, sample.y.labels, "The prediction", allow_missing=True)[0]
+def _later_rows(sample: Sample, history: Sequence[Data] | None, new: Axis) -> list[Series]:
+    """Each part of `history`, checked, at its rows that follow the training data."""
+    if history is None:
+        return []
+    known = {"X": sample.x, "Y": sample.y} | ({"exog": sample.exog} if sample.exog else {})
+    if not isinstance(history, tuple | list) or len(history) != len(known):
+        raise ValueError(f"history must be a tuple ({', '.join(known)}) of past rows: pass one.")
+    parts = [
+        Series(*read_like(part, series.labels, f"history's {name}", allow_missing=True))
+        for part, (name, series) in zip(history, known.items(), strict=True)
+    ]
+    time, training = parts[0].labels.time, sample.y.labels.time
+    if not all(times.same_times(part.labels.time, time) for part in parts):
+        raise ValueError("history's parts have different times: pass the same rows of each.")
+    times.check_order(time, "history")
+    periods, coming = (times.positions(axis[:], training) for axis in (time, new))
+    if periods is None:
+        repeats = np.array_equal(parts[1].values[: training.size], sample.y.values, equal_nan=True)
+        first = training.size if repeats else 0
+    elif coming is not None and periods[-1] >= coming.min():
+        raise ValueError(
+            f"history ({span(time)}) reaches the rows of X ({span(new)}), whose errors cannot "
+            "be known yet: end it before them."
+        )
+    else:
+        first = int(np.sum(periods <= sample.periods[-1]))
+    return [
+        Series(part.values[first:], series.labels.at(time[first:]))
+        for part, series in zip(parts, known.values(), strict=True)
+        if first < time.size
+    ]

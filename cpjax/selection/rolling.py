@@ -48,7 +48,7 @@ def evaluate(
         missing: With `"model"` the data may have gaps, and an error that is NaN does not count.
         exog: Exogenous series at the rows of `Y`. The fitter and `predict` get theirs as `exog`.
         refit: `True` fits before every row, `False` only before the first, and a number `k`
-            before every `k`th.
+            before every `k`th. In between, `nowcast` gets the later rows as `history`.
         levels: The quantiles to predict and score, by the model's `nowcast`.
         known: `X` as it was known when each row was predicted, with NaN where it was not yet
             released: for example `X.where(X.month <= 1)`. Training rows still come from `X`.
@@ -64,14 +64,16 @@ def evaluate(
     chosen = () if levels is None else quantile_levels(levels)
     released = sample.x if known is None else _read_known(known, sample.x)
 
-    def predict(model: object, _: slice, row: int) -> list[LikeY]:
+    def predict(model: object, training: slice, row: int) -> list[LikeY]:
         new, beside = (
             rows_of(released, slice(row, row + 1)),
             exog_at(sample.exog, slice(row, row + 1)),
         )
         if not chosen and (known is None or not hasattr(model, "nowcast")):
             return [ask(model, "predict", new, **beside)]
-        nowcast = ask(model, "nowcast", new, **beside)
+        parts, since = (sample.x, sample.y, sample.exog), slice(training.stop, row)
+        later = {"history": tuple(rows_of(part, since) for part in parts if part)}
+        nowcast = ask(model, "nowcast", new, **beside, **(later if row > training.stop else {}))
         return [nowcast.mean, *(nowcast.quantiles(chosen) if chosen else ())]
 
     return _roll(

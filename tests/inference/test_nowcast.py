@@ -108,6 +108,26 @@ def test_intervals_cover_and_narrow_as_months_come_in(fit, quarters):
     assert_allclose(upper - lower, widths[::2])
 
 
+def test_history_widens_the_intervals_of_the_series_that_err_more(fit, quarters):
+    X, Y = (part[:81].copy() for part in quarters)
+    Y[48:, 0, 0] += 5 * (-1) ** np.arange(33)
+
+    def width(history, form=lambda part: part):
+        lower, upper = fit.nowcast(
+            form(X[80:]), history=history and [*map(form, history)]
+        ).interval()
+        return (upper - lower).values[0]
+
+    growth = width((X[:80], Y[:80])) / width(None)
+    assert growth[0, 0] > 5 and growth[1:].max() < 1.5
+    assert_allclose(width((X[:48], Y[:48])), width(None))
+    for rows in (np.s_[:80], np.s_[48:80]):
+        assert_allclose(width((X[rows], Y[rows]), np.asarray), width((X[40:80], Y[40:80])))
+    options = {"test_rows": 33, "refit": False, "levels": [0.025, 0.975], "progress": False}
+    last = cpjax.evaluate(lambda X, Y: fit, X, Y, **options).table()[-12:]
+    assert_allclose(last["q0.975"] - last["q0.025"], width((X[:80], Y[:80])).ravel())
+
+
 def test_no_refit_has_seen_the_rows_that_it_is_scored_on(fit):
     refits = holdout._refits(fit.model)
     assert_array_equal(sum(held for held, _ in refits), 1)
@@ -132,7 +152,7 @@ def test_an_average_and_the_study(fit, quarters):
     xr.testing.assert_allclose(own.contributions(), mean.contributions())
     lower, upper = own.interval(0.9)
     table = experiment.study(lambda X, Y: fit, X, Y, 4)
-    assert table["coverage_90"].iloc[-1] == ((lower <= Y) & (upper >= Y)).mean()
+    assert table["coverage_90_without_history"].iloc[-1] == ((lower <= Y) & (upper >= Y)).mean()
     assert table["error"][0] != table["error_by_means"][0]
     assert table["error"][2] == pytest.approx(table["error_by_means"][2])
 
@@ -144,6 +164,9 @@ def test_bad_input_is_named(fit, quarters):
         (lambda: found.interval(90), "level is 90"),
         (lambda: found.quantiles([0.5, 1.0]), "levels is"),
         (lambda: found.contributions("sector"), "pass one of"),
+        (lambda: fit.nowcast(X[50:51], history=Y[:50]), r"tuple \(X, Y\)"),
+        (lambda: fit.nowcast(X[50:51], history=(X[:49], Y[1:50])), "different times"),
+        (lambda: fit.nowcast(X[50:51], history=(X[:51], Y[:51])), "end it before them"),
         (lambda: fit.nowcast(X[:1, :2]), "lacks 2"),
         (lambda: fit.nowcast(X[:1], exog=np.ones(1)), "fitted without it"),
         (lambda: cpjax.fit_tar(Y[:49], 2, ridge=9).nowcast(Y[:1]), r"forecast\(given="),

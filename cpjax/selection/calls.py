@@ -74,7 +74,8 @@ def read_prediction(made: Data, y: Series, rows: slice, what: str) -> np.ndarray
         raise ValueError(
             f"{name} is dated {span(labels.time)}, but would be scored on "
             f"{span(y.labels.time[rows])}: the fitter must use the rows it is given, up to the "
-            "last. For gaps or skipped periods, pass missing='model' here and to the fit."
+            "last. For gaps or skipped periods, pass missing='model' here and to the fit. To "
+            "take the rows as consecutive periods, as with trading days, drop their dates."
         )
     return values
 

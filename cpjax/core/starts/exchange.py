@@ -9,10 +9,9 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import diagonal, ratio
+from cpjax.core.arrays import ratio
 from cpjax.core.contractions import all_series
 from cpjax.core.iterate import Iterate, Side
-from cpjax.core.least_squares import damped_solve
 from cpjax.core.predictors import View
 from cpjax.core.starts.two_stage import PartialStart
 from cpjax.core.starts.whitening import RowSpace, Whitened
@@ -20,6 +19,10 @@ from cpjax.core.starts.whitening import RowSpace, Whitened
 # In pure noise, one component lowers the loss by at most `(sum of the modes' roots)^2` variances,
 # and a search finds about half of that.
 _ABOVE_NOISE = 0.7
+_DOUBT = 3  # The factor by which the cost of dropping a component may be overrated.
+# A component with less than the first share of its own may be part of another. If it is faint too,
+# the second share is enough for doubt.
+_SPLIT, _COLLINEAR = 0.05, 0.6
 
 
 class Stakes(NamedTuple):
@@ -30,12 +33,14 @@ class Stakes(NamedTuple):
         ridge: The same for a unit of squared weight.
         chance: What a component gains that is only noise.
         costs: What the loss would rise by without each of the fit's components, roughly.
+        distinct: The share of each that no other can take over by turning its loadings.
     """
 
     rows: Annotated[Array, "(k,)"]
     ridge: Array
     chance: Array
     costs: Annotated[Array, "(R,)"]
+    distinct: Annotated[Array, "(R,)"]
 
 
 def stakes(
@@ -50,22 +55,19 @@ def stakes(
     """Those of a fit with this loss, whose residuals are `white`."""
     cells = rows.rows * white.Y.size
     precision = ratio(cells, loss)
-    G = fit.weights[:, None] * all_series(X, fit.predictor)
-    products = (G @ G.T) * jnp.prod(fit.response @ fit.response.swapaxes(1, 2), axis=0)
-    energy = diagonal(products)
-    inflation = energy * diagonal(damped_solve(products, jnp.eye(len(G), dtype=G.dtype)))
-    # Refitting the weights leaves a share `1 / inflation`, and refitting the loadings its square.
-    costs = ratio(energy, inflation**2) + ridge * fit.weights**2
+    energy = fit.weights**2 * jnp.sum(all_series(X, fit.predictor) ** 2, axis=1)
+    distinct = _distinct_shares(fit)
+    costs = energy * distinct + ridge * fit.weights**2
     chance = _ABOVE_NOISE * (_summed_roots(sides[0]) + _summed_roots(sides[1])) ** 2
     chance = chance.astype(loss.dtype)
     per_row = precision * ratio((white.scale * rows.median) ** 2, white.noise.astype(loss.dtype))
     found = per_row, precision * ridge * white.scale**2, ratio(chance, 1 + ratio(chance, cells))
-    return Stakes(*(x.astype(jnp.float32) for x in (*found, precision * costs)))
+    return Stakes(*(x.astype(jnp.float32) for x in (*found, precision * costs, distinct)))
 
 
 def blank_stakes(rank: int, rows: int) -> Stakes:
     """A placeholder."""
-    return Stakes(*(jnp.zeros(shape, jnp.float32) for shape in (rows, (), (), rank)))
+    return Stakes(*(jnp.zeros(shape, jnp.float32) for shape in (rows, (), (), rank, rank)))
 
 
 def candidate(stakes: Stakes, found: PartialStart, failures: Array) -> tuple[Array, Array]:
@@ -77,8 +79,22 @@ def candidate(stakes: Stakes, found: PartialStart, failures: Array) -> tuple[Arr
     cost, other = stakes.costs[:, None], stakes.costs[None]
     cheaper = (other < cost) | (other == cost) & (places[None] < places[:, None])
     weakest = jnp.sum(cheaper, axis=1, dtype=jnp.int32) == failures
-    beats = jnp.any(weakest & (gain > stakes.costs)) & jnp.isfinite(found.errors[0])
-    return weakest, beats & (gain > stakes.chance)
+    cost, distinct = (jnp.sum(jnp.where(weakest, x, 0)) for x in (stakes.costs, stakes.distinct))
+    beats = (gain > stakes.chance) & jnp.isfinite(found.errors[0])
+    # Beside collinear components, what is missing may gain little until they all adjust to it.
+    is_split = distinct < jnp.where(cost < _DOUBT * stakes.chance, _COLLINEAR, _SPLIT)
+    return weakest, jnp.any(weakest) & (beats | is_split)
+
+
+def _distinct_shares(fit: Iterate) -> Array:
+    """Turning its loadings lets a component absorb what differs from it in at most one mode."""
+    same = jnp.ones((len(fit.weights),) * 2, fit.weights.dtype)
+    one_apart = rest = jnp.zeros_like(same)
+    for loadings in (*fit.response, *fit.predictor):
+        alike = jnp.minimum(jnp.sum(loadings[:, None] * loadings[None], axis=-1) ** 2, 1)
+        rest += one_apart * (1 - alike)
+        same, one_apart = same * alike, one_apart * alike + same * (1 - alike)
+    return jnp.min(jnp.where(jnp.eye(len(rest), dtype=bool), 1, rest), axis=1)
 
 
 def _summed_roots(side: Side) -> Array:

@@ -185,6 +185,7 @@ def fit_many(
         trend=trend,
         exog=exog,
         missing=missing,
+        outliers=outliers,
         row_weights=row_weights,
     )
     data = _Replications(Xs, Ys, reading)

@@ -67,8 +67,8 @@ def fit(
         rank: The number of components. With another term it may be 0.
         direct: Adds a sparse term `<S, X_t>`, and `2 * direct * sum |S|` to the squared error.
         season: The rows in a cycle, such as `12` or `[24, 168]`. Each series gets its own seasonal
-            means, which follow the dates. A fractional period, or one above 24, gets a curve of 3
-            harmonics; a dict such as `{52.18: 5}` says how many.
+            means, which follow the dates and the local clock. A fractional period, or one above
+            24, gets a curve of 3 harmonics; a dict such as `{52.18: 5}` says how many.
         trend: Whether each series gets a linear trend.
         exog: Series of shape `(T, k)` or `(T,)` whose row `t` enters the equation of `Y_t`, with a
             free coefficient for each response.
@@ -80,8 +80,9 @@ def fit(
             `cpjax.constraints` or to a list of them.
         ridge: The penalty on the squared weights. Real data usually needs one.
         intercept: Whether to fit `c`.
-        standardize: Whether to give each series mean 0 and variance 1 first. The coefficients
-            and the loss are then in standard units, and predictions in those of `Y`.
+        standardize: Whether to give each series mean 0 and variance 1 first, over the rows
+            that have weight. The coefficients and the loss are then in standard units, and
+            predictions in those of `Y`.
         missing: `"raise"` refuses NaN. With `"model"`, a missing response has no weight, a missing
             predictor takes its mean, and a series that never exists is predicted as NaN.
         noise: The covariance that weights the errors: `"scalar"` for least squares, `"diagonal"`
@@ -113,6 +114,7 @@ def fit(
         exog=exog,
         standardize=standardize,
         missing=missing,
+        outliers=outliers,
         row_weights=row_weights,
     )
     given = {
@@ -204,6 +206,7 @@ def fit_tar(
         exog=exog,
         standardize=standardize,
         missing=missing,
+        outliers=outliers,
         row_weights=row_weights,
     )
     given = {

@@ -89,6 +89,7 @@ def select(
         trend=trend,
         exog=exog,
         missing=missing,
+        outliers=outliers,
         row_weights=row_weights,
     )
     check_order(sample.time, "Y")
@@ -165,6 +166,7 @@ def select_tar(
         trend=trend,
         exog=exog,
         missing=missing,
+        outliers=outliers,
         row_weights=row_weights,
         log=log,
         difference=difference,

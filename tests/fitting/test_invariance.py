@@ -107,6 +107,25 @@ def test_no_mean_or_scale_is_learned_from_a_value_that_the_fit_leaves_out(guard)
     assert_allclose(Sample.regression(X, X, **guard).x.level, clean.mean(axis=0))
 
 
+@pytest.mark.parametrize("entry", ["fit", "fit_tar", "fit_many", "select", "select_tar"])
+def test_every_entry_point_scales_without_an_extreme_value(entry, monkeypatch):
+    def stop(sample, *_):
+        raise StopIteration(sample.y.scaling.scale.max())
+
+    Y = np.random.default_rng(0).normal(size=(96, 3, 4))
+    Y[50, 0, 0] = 9999
+    data = {
+        "fit": (Y, Y, 1),
+        "fit_tar": (Y, 1),
+        "fit_many": (Y[None], Y[None], 1),
+        "select": (Y, Y),
+    }
+    monkeypatch.setattr(Sample, "with_calendar", stop)
+    with pytest.raises(StopIteration) as stopped:
+        getattr(cpjax, entry)(*data.get(entry, [Y]), standardize=True, outliers="downweight")
+    assert stopped.value.value < 1.3
+
+
 def test_wild_rows_are_counted_and_named_and_a_run_of_them_is_warned_of():
     rows, time = np.arange(95), Axis(95)
     assert wild_sentence(rows == 88, time, 1) == "1 row is wild (row 89)"

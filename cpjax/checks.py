@@ -12,7 +12,7 @@ import numpy as np
 LIMITS = {
     **dict.fromkeys(["rank", "ranks", "max_rank", "terms", "workers"], 1_000),
     **dict.fromkeys(["steps", "horizon", "lags"], 100_000),
-    **dict.fromkeys(["paths", "draws", "max_sweeps"], 1_000_000),
+    **dict.fromkeys(["paths", "draws", "max_sweeps", "points", "samples"], 1_000_000),
     **dict.fromkeys(["replications", "T", "burn_in"], 100_000_000),
 }
 # The most numbers in an array whose size the arguments set.

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cpjax
+import theory
 from cpjax import baselines, checks, montecarlo, simulate
 from cpjax.core.terms import Terms
 from cpjax.fitting.tar import TARFit
@@ -47,6 +48,7 @@ def fit():
         ("draws", lambda fit: fit.whiteness_test(draws=HUGE)),
         ("T", lambda _: simulate.tar(KEY, COEF, T=HUGE)),
         ("replications", lambda _: montecarlo.study(jax.random.normal, replications=HUGE)),
+        ("points", lambda _: theory.tar_spectrum(COEF, points=HUGE)),
         # Each of these is within its own limit, and their product is not.
         ("steps times 100,000 paths", lambda fit: fit.simulate_paths(1000, 10**5)),
         ("steps times 160,000 pairs", lambda fit: fit.forecast_covariance(10**4)),

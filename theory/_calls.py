@@ -15,6 +15,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+from cpjax.checks import integer
 from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity, sparsity_levels
@@ -147,7 +148,8 @@ def check_count(value: object, name: str, least: int) -> int:
     """A Python or NumPy integer of `least` or more."""
     if not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} is {value!r}: pass a static integer of {least} or more.")
-    return int(value)
+    # The other counts enter only formulas, or arrays whose side is checked.
+    return integer(value, name, least) if name in ("points", "samples") else int(value)
 
 
 def check_coef(coef: CP) -> CP:

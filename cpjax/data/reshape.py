@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cpjax.checks import SpacingWarning, warn
+from cpjax.checks import SpacingWarning, check_size, warn
 from cpjax.data.frequency import snapped, time_axis, time_of
 from cpjax.data.messages import check_choice, listed
 from cpjax.labelled.labels import Axis
@@ -83,7 +83,8 @@ def add_lags(data: xr.DataArray, lags: int | Sequence[int], *, name: str = "lag"
         `Y.sel(time=X.time)` cuts a response to match.
     """
     time = time_of(data)
-    chosen = np.arange(1, lags + 1) if isinstance(lags, int | np.integer) else np.asarray(lags)
+    is_count = isinstance(lags, int | np.integer)
+    chosen = np.arange(1, np.clip(lags, 0, len(data)) + 1) if is_count else np.asarray(lags)
     valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
     if not valid or chosen.min() < 0 or chosen.max() >= len(data) or len({*chosen}) < len(chosen):
         raise ValueError(
@@ -97,6 +98,7 @@ def add_lags(data: xr.DataArray, lags: int | Sequence[int], *, name: str = "lag"
             "periods are missing, fill them in.",
         )
     first = chosen.max()
+    check_size(lags=len(chosen), values=data[first:].size)
     values = np.stack([data.to_numpy()[first - lag : len(data) - lag] for lag in chosen], axis=-1)
     return _with_mode(data, values, time[first:], name, chosen.tolist())
 

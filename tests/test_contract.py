@@ -191,6 +191,9 @@ DIFFERENTIABLE = {
     "theory.shorr_rate": lambda coef, T: theory.shorr_rate(CP(coef.weights, coef.factors[::2]), T),
     "theory.spectral_radius": lambda lag_coef: theory.spectral_radius(lag_coef),
     "theory.spectral_radius, with terms": lambda model: theory.spectral_radius(model, lags=LAGS),
+    "theory.tar_covariance": lambda lag_coef, variances: theory.tar_covariance(
+        lag_coef, variances, lag=1
+    ).to_dense(),
     "theory.tar_error_rate": lambda lag_coef, T, variances: theory.tar_error_rate(
         lag_coef, T, noise_cov=variances
     ),
@@ -212,6 +215,16 @@ REFUSING = {
     ),
     "theory.best_ridge": lambda coef, T: theory.best_ridge(coef, T, response_order=2),
     "theory.best_tar_ridge": lambda coef, T: theory.best_tar_ridge(coef, T),
+    "theory.component_variances": lambda coef, T: theory.component_variances(
+        coef, T, response_order=2, samples=2
+    ),
+    "theory.deviation": lambda X, Y: theory.deviation(X, Y, 1, starts=1, sweeps=2)[:2],
+    "theory.out_of_sample_error": lambda model, T: theory.out_of_sample_error(
+        model, T, response_order=None, samples=2
+    ),
+    "theory.restricted_eigenvalues": lambda X: [
+        found[:2] for found in theory.restricted_eigenvalues(X, 1, sparsity=2, starts=1, sweeps=2)
+    ],
     "theory.expected_tar_error, finite": lambda coef, T, key: theory.expected_tar_error(
         coef, T, sparsity=2, key=key, **FINITE
     ),

@@ -103,6 +103,8 @@ def check_finite(value: Numbers, name: str) -> Numbers:
     """`value` as an array of finite real numbers."""
     if is_traced(value):
         return jnp.asarray(value)
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        raise ValueError(f"{name} is a {type(value).__name__}: pass an array, such as one field.")
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.size == 0:
         raise ValueError(f"{name} is {value!r}: pass real numbers.")
@@ -150,6 +152,18 @@ def check_count(value: object, name: str, least: int) -> int:
         raise ValueError(f"{name} is {value!r}: pass a static integer of {least} or more.")
     # The other counts enter only formulas, or arrays whose side is checked.
     return integer(value, name, least) if name in ("points", "samples") else int(value)
+
+
+def check_key(key: jax.Array | None) -> jax.Array:
+    """One typed PRNG key, and a fixed one for `None`."""
+    if key is None:
+        with jax.core.eval_context():
+            return jax.random.key(0)
+    if isinstance(key, jax.Array) and key.dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not is_key(key) or key.shape:
+        raise ValueError(f"key is {key!r}: pass one PRNG key, such as jax.random.key(0).")
+    return key
 
 
 def check_coef(coef: CP) -> CP:

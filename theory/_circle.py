@@ -11,6 +11,7 @@ from cpjax.core import linalg, tar
 from cpjax.core.cp import CP, gram, gram_root
 from cpjax.core.envelope import envelope
 from cpjax.core.precision import full_precision
+from theory._singular import singular_values
 
 _HALVINGS = 15
 """Enough to place a peak within 1e-6 radians, and so its height within rounding of 1e-7."""
@@ -34,7 +35,7 @@ def tar_extremes(coef: CP) -> Array:
 def ma_curves(phi: Array, angle: Array) -> Array:
     """The least and the greatest eigenvalue of `Phi^H Phi` at one angle."""
     powers = _powers(angle, len(phi))
-    values = linalg.svdvals(jnp.tensordot(powers, phi.astype(powers.dtype), axes=1))
+    values = singular_values(jnp.tensordot(powers, phi.astype(powers.dtype), axes=1))
     return jnp.stack([values[-1], values[0]]) ** 2
 
 

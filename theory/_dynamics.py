@@ -1,6 +1,5 @@
 """The forms in which an autoregression can be passed, and the two that they come down to."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -26,7 +25,7 @@ Dynamics: TypeAlias = CP | Terms | Fitted
 
 
 class General(NamedTuple):
-    """An autoregression that is more than a CP term, with only what acts on its past."""
+    """An autoregression as a sum of terms, with only what acts on its past."""
 
     terms: Terms
     lags: tuple[int, ...]
@@ -34,24 +33,29 @@ class General(NamedTuple):
 
 def check_dynamics(coef: Dynamics, lags: Sequence[int] | None) -> CP | General:
     """The paper's model as a coefficient of all lags from 1, and any other as it is."""
+    return simplest(listed_terms(coef, lags))
+
+
+def listed_terms(coef: Dynamics, lags: Sequence[int] | None) -> General:
+    """Any autoregression, checked, as terms with their list of lags."""
     if not isinstance(coef, CP | Terms):
         coef, lags = _of_fit(coef, lags)
     terms = _check_terms(Terms(coef) if isinstance(coef, CP) else coef)
-    lags = _check_lags(lags, terms)
-    if terms.cp is None or has_others(terms) or terms.active is not None:
-        return General(terms, lags)
-    return _at_all_lags(terms.cp, lags)
+    return General(terms, _check_lags(lags, terms))
 
 
-def has_others(terms: Terms) -> bool:
-    """Whether any term but the CP term acts on the predictors."""
-    return any(term is not None for term in (terms.own, terms.modes, terms.direct))
+def simplest(model: General) -> CP | General:
+    """A coefficient of all lags from 1, if the CP term is the whole model."""
+    terms = model.terms
+    if terms.cp is None or terms.others or terms.active is not None:
+        return model
+    return _at_all_lags(terms.cp, model.lags)
 
 
 def terms_of(fit: Fitted) -> Terms:
     """A fit's terms. If none acts on the predictors, a CP term of weight 0 stands for that."""
     terms = fit.model.terms
-    return terms if has_others(terms) else terms._replace(cp=fit.model.coef)
+    return terms if terms.others else terms._replace(cp=fit.model.coef)
 
 
 def _of_fit(fit: Fitted, lags: Sequence[int] | None) -> tuple[Terms, tuple[int, ...]]:
@@ -65,17 +69,19 @@ def _of_fit(fit: Fitted, lags: Sequence[int] | None) -> tuple[Terms, tuple[int, 
 
 
 def _check_terms(terms: Terms) -> Terms:
-    checked = {}
     for name, record in {"own": OwnLags, "modes": ModeLags, "direct": Direct}.items():
         if not isinstance(term := getattr(terms, name), record | None):
             raise ValueError(
                 f"coef.{name} is a {type(term).__name__}: wrap it in {record.__name__}."
             )
-        checked[name] = jax.tree.map(functools.partial(check_finite, name=f"coef.{name}"), term)
     active = terms.active
     if active is not None and not is_traced(active) and np.all(active):
         active = None
-    terms = Terms(None if terms.cp is None else check_coef(terms.cp), active=active, **checked)
+    others = jax.tree.map_with_path(
+        lambda path, values: check_finite(values, f"coef{jax.tree_util.keystr(path[:1])}"),
+        terms._replace(cp=None, regressors=None, active=None),
+    )
+    terms = others._replace(cp=None if terms.cp is None else check_coef(terms.cp), active=active)
     shape = terms.series_shape
     for found in _square_shapes(terms):
         if not shape or found[: len(found) // 2 * 2] != found[: len(found) // 2] * 2:
@@ -104,7 +110,7 @@ def _check_lags(lags: Sequence[int] | None, terms: Terms) -> tuple[int, ...]:
     counts = {shape[-1] if len(shape) % 2 else 1 for shape in _square_shapes(terms)}
     counts |= set() if terms.own is None else {len(terms.own.coef)}
     leading = 0 if terms.modes is None else len(terms.modes.matrices[0])
-    given = np.arange(1, max([*counts, leading]) + 1) if lags is None else lags
+    given = np.arange(1, max([*counts, leading, 1]) + 1) if lags is None else lags
     if is_traced(given):
         raise ValueError("lags is traced, but it sets a shape: make it static.")
     found = np.asarray(given)

@@ -6,11 +6,10 @@ How many products each angle needs is not known in advance, so this runs in NumP
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, optimize
 
-from cpjax.core.cp import khatri_rao
-from cpjax.core.tar import tar_parts
 from theory._calls import is_traced, one_type
 from theory._dynamics import General
 
@@ -37,18 +36,13 @@ class LagPolynomial:
         (self._terms,), self._lags = one_type(model.terms), np.array(model.lags)
         self._shape = model.terms.series_shape
         self._size = math.prod(self._shape)
-        self._active = 1.0 if self._terms.active is None else self._terms.active.ravel()
-        if (direct := self._terms.direct) is not None:
-            by_lag = direct.coef.reshape(self._size, self._size, -1).transpose(2, 0, 1)
-            self._links = [sparse.csr_array(links) for links in by_lag]
-        if self._terms.cp is not None:
-            response, predictor, self._lag_weights = tar_parts(self._terms.cp)
-            self._A, self._V = (khatri_rao(x).astype(complex) for x in (response, predictor))
+        self._by_lag = [self._terms.at_lag(index) for index in range(len(self._lags))]
 
     def curves(self, angles: np.ndarray, tol: float = _FINE) -> np.ndarray:
         """The spectrum's least and greatest eigenvalue at each angle, shape `(2, angles)`."""
         batches = np.array_split(angles, self._batches(len(angles)))
-        return np.hstack([self._singular_values(batch, tol) for batch in batches]) ** -2.0
+        with jax.enable_x64(True):  # A user's own term computes in JAX.
+            return np.hstack([self._singular_values(batch, tol) for batch in batches]) ** -2.0
 
     def extremes(self) -> tuple[float, float]:
         """`mu_min` and `mu_max`."""
@@ -69,7 +63,8 @@ class LagPolynomial:
         """Where single series peak, which near a unit root is too narrowly for the grid."""
         if self._terms.own is None:
             return angles[:0]
-        own = self._terms.own.coef.reshape(len(self._lags), -1) * self._active
+        active = 1 if self._terms.active is None else self._terms.active
+        own = (self._terms.own.coef * active).reshape(len(self._lags), -1)
         batches = np.array_split(angles, self._batches(len(angles)))
         least = [np.abs(1 - self._powers(batch) @ own).min(axis=1) for batch in batches]
         return angles[_peaks(-np.concatenate(least), 4)]
@@ -79,32 +74,18 @@ class LagPolynomial:
 
     def _products(self, angles: np.ndarray) -> tuple[Product, Product]:
         """`Phi` and its conjugate transpose, at one angle for each row of an `(n, p_y)` array."""
-        powers, (cp, _, own, modes, direct, _) = self._powers(angles), self._terms
-        diagonal = 0.0 if own is None else powers @ own.coef.reshape(len(self._lags), -1)
-        gains = None if cp is None else powers @ self._lag_weights
-        matrices = [] if modes is None else modes.matrices
-        matrices = [np.tensordot(powers[:, : len(each)], each, 1) for each in matrices]
+        powers = self._powers(angles).T.reshape(-1, len(angles), *[1] * len(self._shape))
 
-        def lagged(rows: np.ndarray, transpose: bool) -> np.ndarray:
-            found = diagonal * rows
-            if gains is not None:
-                A, V = (self._V, self._A) if transpose else (self._A, self._V)
-                found += (rows @ V * gains) @ A.T
-            if direct is not None:
-                for power, links in zip(powers.T, self._links, strict=True):
-                    found += power[:, None] * (rows @ (links if transpose else links.T))
-            for mode, each in enumerate(matrices):
-                fibres = rows.reshape(len(rows), *self._shape).swapaxes(mode + 1, -1)
-                product = fibres.reshape(len(rows), -1, each.shape[1]) @ (
-                    each if transpose else each.swapaxes(1, 2)
+        def product(rows: np.ndarray, adjoint: bool) -> np.ndarray:
+            found = cells = rows.reshape(-1, *self._shape)
+            for power, terms in zip(powers, self._by_lag, strict=True):
+                lagged = (
+                    power.conj() * terms.adjoint(cells) if adjoint else power * terms.apply(cells)
                 )
-                found += product.reshape(fibres.shape).swapaxes(mode + 1, -1).reshape(rows.shape)
-            return found
+                found = found - lagged
+            return found.reshape(rows.shape)
 
-        return (
-            lambda rows: rows - self._active * lagged(rows, False),
-            lambda rows: rows - lagged(self._active * rows.conj(), True).conj(),
-        )
+        return lambda rows: product(rows, False), lambda rows: product(rows, True)
 
     def _singular_values(self, angles: np.ndarray, tol: float) -> np.ndarray:
         """The greatest and the least, by Golub and Kahan's bidiagonalisation.

@@ -6,20 +6,19 @@ and weighted least squares the inverse of `J'(Sigma_e^-1 (x) M)J`. A ridge adds 
 of `G` to `H`. To first order `M` is its expectation; in a finite sample it is drawn.
 """
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpjax.core import linalg, sandwich
-from cpjax.core.covariance import NoiseCov, covariance_form, eigenvalue_range, weighted_gram
-from cpjax.core.cp import CP, gram, normalize
-from cpjax.core.envelope import refuse_derivative
+from cpjax.core.covariance import covariance_form, eigenvalue_range, weighted_gram
+from cpjax.core.cp import gram, unit_loadings
 from theory import _predictors
-from theory._calls import Numbers
+from theory._averaging import Accuracy, Linearisation, Signal, curvature_factor, precision
+from theory._maxima import series_variances
 from theory._setting import Setting
 from theory._support import Support, everywhere
 
@@ -27,7 +26,6 @@ NOT_IDENTIFIED = (
     "coef is not locally identified: a component is zero, the others can undo a change in it, or "
     "the predictors do not vary enough to show it. Use a lower rank."
 )
-_NO_DERIVATIVE = "A finite-sample prediction has no derivative: use finite_sample=False."
 _REGRESSORS = {
     "predictor_cov": _predictors.independent,
     "ar": _predictors.persistent,
@@ -35,46 +33,11 @@ _REGRESSORS = {
 }
 
 
-class DetailedError(NamedTuple):
-    """The errors of a ridge fit or of a finite sample, each shaped like `T` and `ridge` together.
-
-    Attributes:
-        estimation: The root mean square of `|Bhat - B|_F`, which is `sqrt(bias**2 + variance)`.
-        prediction: The mean of `sum_t |<Bhat - B, X_t>|^2 / T`, a squared error.
-        bias: The Frobenius norm of the shrinkage: 0 without a ridge.
-        variance: The part of the mean square that is due to the noise.
-        estimation_mcse: The Monte Carlo standard error of `estimation`: 0 to first order.
-        prediction_mcse: That of `prediction`.
-    """
-
-    estimation: Numbers
-    prediction: Numbers
-    bias: Numbers
-    variance: Numbers
-    estimation_mcse: Numbers
-    prediction_mcse: Numbers
-
-
-class Signal(NamedTuple):
-    """How each component stands against the noise. A weighted fit sees it against white noise.
-
-    Attributes:
-        weights: The size of its weight.
-        variance: That of its factor series, less the share that the other components can absorb.
-        noise: The variance of the noise along its response loadings.
-    """
-
-    weights: Numbers
-    variance: Numbers
-    noise: Numbers
-
-
-class Linearised:
-    """What the errors of a `Setting` share at every `T` and ridge.
+class Linearised(Linearisation):
+    """The paper's model, at the cost of its rank.
 
     Attributes:
         coef: The coefficient, with unit loadings.
-        parameters: The free predictor parameters of one component.
         noise: The largest eigenvalue of the noise's covariance.
     """
 
@@ -84,13 +47,13 @@ class Linearised:
                 f"coef has {side} weights and loadings, above the limit of "
                 f"{sandwich.MAX_COORDINATES} for the sharp prediction: use a lower rank."
             )
-        if setting.samples:
-            setting = refuse_derivative(setting, _NO_DERIVATIVE)
+        super().__init__(setting)
+        setting = self._setting
         order, noise_cov = setting.order, setting.noise_cov
-        units, lengths = zip(*map(normalize, setting.coef.factors), strict=True)
-        coef = self.coef = CP(math.prod(lengths, start=setting.coef.weights), units)
+        coef = self.coef = unit_loadings(setting.coef)
+        units = coef.factors
         free = sandwich.projectors(coef, setting.levels)
-        self._setting, self._free = setting, free[order:]
+        self._free = free[order:]
         self.parameters = jnp.round(1 + sum(jnp.trace(each[0]) for each in self._free))
         selects = setting.samples and any(level is not None for level in setting.levels)
         along = everywhere(coef) if selects else free
@@ -113,44 +76,9 @@ class Linearised:
             weights = jnp.diag(plain if weights is None else weights)
             self._support = Support(coef, setting.levels, self._free, weights, jnp.diag(noise))
 
-    def errors(self, T: Array, ridge: Array | None = None) -> DetailedError:
-        """The errors at one `T` and ridge. A sample too short for a finite mean gives infinity."""
-        setting = self._setting
-        if setting.key is None:
-            found = self._squares(self._parts(jnp.sqrt(T) * self._process.expected, ridge), ridge)
-            spread = jnp.zeros(2, T.dtype)
-        else:
-            T, ridge = refuse_derivative((T, ridge), _NO_DERIVATIVE)
-            keys = jax.random.split(setting.key, setting.samples)
-            draws = jax.lax.map(lambda key: self._of_sample(key, T, ridge), keys)
-            # An inverse Wishart matrix has a mean only with two rows to spare.
-            short = (setting.intercept + self.parameters + 2 > T) & (ridge is None or ridge == 0)
-            failed = short | jnp.isnan(draws).any()
-            found = jnp.where(failed, jnp.array([0, jnp.inf, jnp.inf], T.dtype), draws.mean(0))
-            totals = jnp.stack([draws[:, 0] + draws[:, 1], draws[:, 2]])
-            spread = jnp.std(totals, axis=1, ddof=1) / math.sqrt(setting.samples)
-            spread = jnp.where(failed, jnp.nan, spread)
-        valid = self._valid & (T > 0) & (ridge is None or ridge >= 0) & (found[1] >= 0)
-        bias, variance, prediction = jnp.where(valid, found, jnp.nan)
-        estimation = jnp.sqrt(bias + variance)
-        return DetailedError(
-            estimation,
-            prediction / T,
-            jnp.where(bias == 0, 0, jnp.sqrt(jnp.where(bias == 0, 1, bias))),
-            variance,
-            spread[0] / (2 * estimation),
-            spread[1] / T,
-        )
-
     def signal(self) -> Signal:
-        """Each component's strength in one row. It is NaN if the model is not identified."""
-        rank, scores = self.coef.rank, self._process.expected
-        parts = self._parts(
-            scores if self._support is None else self._support.restrict(scores), None
-        )
-        blocks = jnp.einsum(
-            "rirj->rij", parts.inverse.reshape([rank, len(parts.inverse) // rank] * 2)
-        )
+        rank, parts = self.coef.rank, self._parts(self._on_support(self._process.expected), None)
+        blocks = self._blocks(parts.inverse)
         # A block of the inverse is the inverse of what is left of H once the others are fitted.
         first = jnp.zeros_like(blocks[..., :1]).at[:, 0].set(1)
         variance = linalg.solve_positive(blocks, first)[:, 0, 0] / parts.unwhiten[:, 0, 0] ** 2
@@ -169,24 +97,79 @@ class Linearised:
             return plain, None, self.noise * plain
         if not self._setting.weighted:
             return plain, None, weighted_gram(noise_cov, tangents)
-        inverse = _inverse(noise_cov, self.coef.shape[:order])
+        inverse = precision(noise_cov, self.coef.shape[:order])
         return plain, self.noise * weighted_gram(inverse, tangents), self.noise * plain
 
-    def _of_sample(self, key: Array, T: Array, ridge: Array | None) -> Array:
+    def _squares(self, key: Array | None, T: Array, ridge: Array | None) -> Array:
+        if key is None:
+            return self._given(self._parts(jnp.sqrt(T) * self._process.expected, ridge), ridge)
+        parts, _, gaps, moments = self._sample(key, T, ridge)
+        return (
+            self._given(parts, ridge).at[1:].add(jnp.stack([gaps.sum(), jnp.vdot(gaps, moments)]))
+        )
+
+    def _accuracy(self, key: Array, T: Array, ridge: Array | None) -> Accuracy:
+        setting, coef = self._setting, self.coef
+        parts, mean, gaps, moments = self._sample(key, T, ridge)
+        meat = sandwich.meat(parts, self._noise_gram)
+        squares = parts.inverse @ meat @ parts.inverse
+        if ridge is not None:
+            bias = ridge * sandwich.shrinkage(parts, coef.weights)
+            squares += jnp.outer(bias, bias)
+
+        # A coordinate is the weight times a loading's change, which is its angle to first order.
+        blocks = self._blocks(sandwich.covariance(parts, meat))
+        changes = blocks[:, 1:, 1:] / coef.weights[:, None, None] ** 2
+        entries = jnp.einsum("rii->ri", changes) + gaps / coef.weights[:, None] ** 2
+        modes = jnp.asarray(np.repeat(np.eye(len(coef.shape)), coef.shape, axis=0), T.dtype)
+        angles, factor = entries @ modes, curvature_factor(entries @ modes)
+        own, total = angles @ modes.T, angles.sum(axis=1, keepdims=True)
+        # To second order a loading also moves along itself, since it keeps its length.
+        along = jnp.einsum("rij,im,jm,km->rk", changes**2, modes, modes, modes) / 2
+        entries = entries * (1 + total - own) + jnp.vstack(coef.factors).T ** 2 * along / (1 + own)
+
+        def squared_error(scores: Array) -> Array:
+            """The summed squared error of the predictions at the rows that these stand for."""
+            kept = np.r_[0, 1 + sum(coef.shape[: setting.order]) : blocks.shape[1]]
+            scores = self._on_support(scores).reshape(len(scores), coef.rank, -1)
+            white = jnp.einsum("nri,rij->nrj", scores, parts.unwhiten[:, kept][:, :, kept])
+            products = squares * sandwich.meat(parts._replace(scores=white), self._response)
+            return factor @ products.reshape(coef.rank, -1).sum(axis=1)
+
+        noise = series_variances(setting.noise_cov, coef.shape[: setting.order], T).sum()
+        return Accuracy(
+            squared_error(self._process.expected) + jnp.vdot(gaps, moments) / T,
+            setting.intercept * noise / T + squared_error(mean[None]),
+            jnp.hstack([blocks[:, 0, :1], entries / (1 + own)]),
+            total[:, 0],
+        )
+
+    def _sample(
+        self, key: Array, T: Array, ridge: Array | None
+    ) -> tuple[sandwich.Sandwich, Array, Array, Array]:
+        """A sample's sandwich and mean, and the two results of `Support.excess`."""
         rows_key, support_key = jax.random.split(key)
-        scores = self._process.sample(rows_key, T, self._setting.intercept)
+        scores, mean = self._process.sample(rows_key, T, self._setting.intercept)
+        parts = self._parts(self._on_support(scores), ridge)
         if self._support is None:
-            return self._squares(self._parts(scores, ridge), ridge)
-        parts = self._parts(self._support.restrict(scores), ridge)
+            nothing = jnp.zeros((self.coef.rank, sum(self.coef.shape)), T.dtype)
+            return parts, mean, nothing, nothing
         penalty = jnp.zeros_like(T) if ridge is None else ridge
-        excess = self._support.excess(support_key, scores, parts, penalty)
-        return self._squares(parts, ridge).at[1:].add(excess)
+        return parts, mean, *self._support.excess(support_key, scores, parts, penalty)
+
+    def _on_support(self, scores: Array) -> Array:
+        return scores if self._support is None else self._support.restrict(scores)
+
+    def _blocks(self, matrix: Array) -> Array:
+        """Each component's block on the diagonal."""
+        rank = self.coef.rank
+        return jnp.einsum("rirj->rij", matrix.reshape([rank, len(matrix) // rank] * 2))
 
     def _parts(self, scores: Array, ridge: Array | None) -> sandwich.Sandwich:
         penalty = 0.0 if ridge is None else ridge
         return sandwich.sandwich(scores, self._response, self._free, penalty, self._weights)
 
-    def _squares(self, parts: sandwich.Sandwich, ridge: Array | None) -> Array:
+    def _given(self, parts: sandwich.Sandwich, ridge: Array | None) -> Array:
         """The squared bias, the variance and the summed prediction error, given the predictors."""
         meat = sandwich.meat(parts, self._noise_gram)
         if ridge is None and (self._scalar or self._setting.weighted):
@@ -199,10 +182,3 @@ class Linearised:
         bias, moments = sandwich.unwhitened(parts, white), sandwich.meat(parts, self._response)
         fitted = jnp.sum((parts.inverse @ moments) * (meat @ parts.inverse))
         return jnp.stack([bias @ self._metric @ bias, variance, white @ moments @ white + fitted])
-
-
-def _inverse(cov: NoiseCov, shape: tuple[int, ...]) -> NoiseCov:
-    """The inverse of a covariance, in its own form."""
-    if covariance_form(cov, shape) == "diagonal":
-        return 1 / cov
-    return jax.tree.map(lambda m: linalg.solve_positive(m, jnp.eye(len(m), dtype=m.dtype)), cov)

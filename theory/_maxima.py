@@ -50,9 +50,15 @@ def critical_value(
         sizes[mode] = xp.sum(leaning, axis=1) ** 2 / squares
     one_direction = xp.asarray((1,) * order + shape[order:], level.dtype)
     dims = xp.vstack([xp.stack(sizes, axis=1), one_direction])
+    return xp.max(xp.sqrt(xp.append(variance, noisiest)) * white_quantile(dims, kept, level))
+
+
+def white_quantile(dims: Numbers, kept: Numbers, level: Numbers) -> Numbers:
+    """`critical_value` under white noise, for each row of `dims`, which need not be whole."""
+    xp = numpy_for(level)
     # The count over supports errs high when they overlap much, and the dense one then holds.
-    both = _quantile(xp.stack([dims, dims]), xp.stack([dims, xp.minimum(dims, kept[None])]), level)
-    return xp.max(xp.sqrt(xp.append(variance, noisiest)) * both.min(axis=0))
+    supports = xp.stack([dims, xp.minimum(dims, kept[None])])
+    return _quantile(xp.stack([dims, dims]), supports, level).min(axis=0)
 
 
 def series_variances(cov: NoiseCov, shape: tuple[int, ...], like: Numbers) -> Numbers:
@@ -100,7 +106,7 @@ def _by_mode(cov: NoiseCov, variances: Numbers) -> tuple[list[Numbers], Numbers]
 
 
 def _quantile(dims: Numbers, kept: Numbers, level: Numbers) -> Numbers:
-    """The maximum's upper quantile under white noise. Modes are last, and need no whole sizes."""
+    """The maximum's upper quantile, over all supports of these sizes. Modes are last."""
     xp, special = numpy_for(level), special_for(level)
     dims, kept = dims[..., None, :], kept[..., None, :]
     free, log_gamma = kept - 1, special.gammaln

@@ -10,9 +10,10 @@ from jax import Array
 
 from cpjax.core import linalg, sandwich, tar
 from cpjax.core.arrays import draw
-from cpjax.core.covariance import NoiseCov, eigenvalue_range
+from cpjax.core.covariance import NoiseCov, color, eigenvalue_range
 from cpjax.core.cp import CP
-from theory._scores import Autoregression, population_scores, row_scores
+from cpjax.core.terms import Terms, lagged_values, propagate
+from theory._scores import Autoregression, population_scores, row_scores, stationary_rows
 
 BLOCK = 64
 """Rows are drawn this many at a time, so that one program and little memory serve every `T`."""
@@ -35,8 +36,11 @@ class Process(NamedTuple):
     start: Callable[[Array], Array]
     advance: Callable[[Array, Array], tuple[Array, Array]]
 
-    def sample(self, key: Array, T: Array, centre: Array) -> Array:
-        """A root of the Gram matrix of `T` rows. With one key, longer samples extend shorter."""
+    def sample(self, key: Array, T: Array, centre: Array) -> tuple[Array, Array]:
+        """A root of the Gram matrix of `T` rows, and up to sign the mean that `centre` takes off.
+
+        With one key, longer samples extend shorter.
+        """
         start_key, rows_key = jax.random.split(key)
         rows, side = jnp.minimum(T, MOST_ROWS).astype(int), self.expected.shape[1] + 1
 
@@ -49,7 +53,8 @@ class Process(NamedTuple):
 
         first = self.start(start_key), jnp.zeros((side, side), T.dtype)
         root = jax.lax.fori_loop(0, (rows + BLOCK - 1) // BLOCK, add, first)[1][:, 1:]
-        return root.at[0].multiply(1 - centre) * jnp.sqrt(T / rows.astype(T.dtype))
+        centred = root.at[0].multiply(1 - centre) * jnp.sqrt(T / rows.astype(T.dtype))
+        return centred, centre * root[0] / jnp.sqrt(T)
 
 
 def independent(loadings: Sequence[Array], projectors: Sequence[Array], cov: NoiseCov) -> Process:
@@ -103,6 +108,26 @@ def own_past(coef: CP, projectors: Sequence[Array], noise_cov: NoiseCov) -> Proc
         tar.spectral_radius(jax.lax.stop_gradient(coef)) < 1,
         series.scores(windows),
         lambda key: jnp.tensordot(_normal(key, windows.shape[:1], windows), windows, 1),
+        advance,
+    )
+
+
+def all_series(terms: Terms, lags: tuple[int, ...], noise_cov: NoiseCov) -> Process:
+    """A Gaussian TAR with any terms. A row holds each of its lags in turn, and then its noise."""
+    histories = stationary_rows(terms, lags, noise_cov)
+
+    def rows(past: Sequence[Array], noise: Array) -> Array:
+        return jnp.stack([*past, noise], axis=1).reshape(len(noise), -1)
+
+    def advance(key: Array, recent: Array) -> tuple[Array, Array]:
+        noise = color(noise_cov, _normal(key, (BLOCK, *recent.shape[1:]), recent))
+        path = jnp.concatenate([recent, propagate(terms, lags, recent, noise)])
+        return path[BLOCK:], rows(lagged_values(path, lags), noise)
+
+    return Process(
+        jnp.isfinite(histories).all(),
+        rows([histories[:, -lag] for lag in lags], 0 * histories[:, 0]),
+        lambda key: jnp.tensordot(_normal(key, histories.shape[:1], histories), histories, 1),
         advance,
     )
 

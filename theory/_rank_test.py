@@ -4,14 +4,14 @@ import dataclasses
 
 import numpy as np
 
+from theory._averaging import Signal
 from theory._calls import Numbers, numpy_for, one_type, special_for
-from theory._linearised import Signal
-from theory._maxima import critical_value, crossing, series_variances
+from theory._maxima import critical_value, crossing, series_variances, white_quantile
 from theory._setting import Setting
 
 LEVEL, POWER = 0.05, 0.8
 """The usual convention for a minimum detectable effect."""
-_MULTIPLES = np.geomspace(0.01, 100, 1024)
+_MULTIPLES = np.geomspace(0.01, 100, 512)
 """Where to look for the threshold, over the weight at which the signal is the critical value."""
 
 
@@ -28,6 +28,7 @@ class RankTest:
         self._information = variance * xp.maximum(self._T - 1, 1)
         self._interpolates = free[order:].sum() + 3 > self._T[..., 0]
         self._critical = critical_value(setting.noise_cov, shape, order, free + 1, level)
+        self._leanings = _leanings(shape, order, free + 1, level)
         # The squared noise that the loadings of each mode can fit, and its products across modes.
         response = free[:order] * series_variances(setting.noise_cov, shape[:order], T).mean()
         self._tangents = response.sum() + free[order:].sum() * self._noise
@@ -65,9 +66,36 @@ class RankTest:
         """The standard deviations by which the fall's root is expected to pass the critical one."""
         explained = weight**2 * self._information
         mean = self._mean(explained)
-        # The second term is for the sample variance of the factor series.
-        variance = (self._noise * (explained + mean) + explained**2 / self._T) / (2 * mean)
-        return ((mean - variance) ** 0.5 - self._critical) / variance**0.5
+        critical, flipped = self._resampled(explained)
+        # The factor series' sample variance moves the statistic and the critical value together.
+        moved = explained / mean**0.5 - flipped / critical
+        variance = self._noise * (explained + mean) / (2 * mean) + moved**2 / (2 * self._T)
+        return ((mean - variance) ** 0.5 - critical) / variance**0.5
+
+    def _resampled(self, explained: Numbers) -> tuple[Numbers, Numbers]:
+        """The critical value, and the part of its square that is the component's own.
+
+        Once the residuals' signs are flipped, the component is more noise along its response.
+        """
+        xp, T = self._xp, self._T[..., None]
+        quantiles, shares = (x.reshape(*(1,) * explained.ndim, -1) for x in self._leanings)
+        # No fall exceeds the component's own sum of squares.
+        flipped = -explained[..., None] * shares * xp.expm1(-(quantiles**2) / T)
+        squares = (self._critical * quantiles / quantiles[..., :1]) ** 2 + flipped
+        best = xp.argmax(squares, axis=-1)[..., None]
+        return squares.max(axis=-1) ** 0.5, xp.take_along_axis(flipped, best, axis=-1)[..., 0]
+
+
+def _leanings(
+    shape: tuple[int, ...], order: int, kept: Numbers, level: Numbers
+) -> tuple[Numbers, Numbers]:
+    """As response loadings lean towards a component: their quantile, and their share of it."""
+    dims, leans = np.array(shape), np.outer(np.linspace(0, 1, 16), np.arange(len(shape)) < order)
+    cosines = 1 / dims + (1 - 1 / dims) * leans
+    sizes = (np.sqrt(cosines) + np.sqrt(np.abs(1 - cosines) * (dims - 1))) ** 2
+    found = sizes.clip(1, dims), cosines[:, :order].prod(axis=1)
+    sizes, shares = (numpy_for(level).asarray(x, level.dtype) for x in found)
+    return white_quantile(sizes, kept, level), shares
 
 
 def weak_components(setting: Setting, signal: Signal, T: Numbers, fitted: bool = False) -> str:

@@ -1,16 +1,19 @@
 """Square roots of the predictors' covariance along the tangents, as the sandwich takes them."""
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core import linalg, sandwich, tar
-from cpjax.core.covariance import NoiseCov, weighted_gram
+from cpjax.core import linalg, radius, sandwich, tar
+from cpjax.core.covariance import NoiseCov, color, weighted_gram
 from cpjax.core.cp import CP, gram
 from cpjax.core.envelope import envelope
 from cpjax.core.precision import full_precision
+from cpjax.core.terms import Terms
+from theory._calls import check_dense_side
 
 
 def population_scores(tangents: Sequence[Array], cov: NoiseCov) -> Array:
@@ -22,14 +25,31 @@ def population_scores(tangents: Sequence[Array], cov: NoiseCov) -> Array:
     return jnp.where(lift[None] > 0, root.T, 0)
 
 
+def times_covariance(cov: NoiseCov, rows: Array) -> Array:
+    """Each row of `rows`, shape `(n, p...)`, multiplied by a covariance in any form."""
+    return color(cov, color(cov, rows, transpose=True))
+
+
+def whitener(metric: Array) -> Array:
+    """`W` with `W W'` the pseudo-inverse. Its columns for negligible eigenvalues are 0."""
+    values, vectors = linalg.eigh(metric)
+    kept = values > jnp.finfo(values.dtype).eps ** 0.5 * values[-1]
+    return vectors * jnp.where(kept, jnp.where(kept, values, 1) ** -0.5, 0)[None]
+
+
+def mode_design(X: Array, loadings: Sequence[Array], mode: int) -> Array:
+    """Each row of `X` contracted with the loadings of all its other modes, `(rows, R, dim)`."""
+    row, component = len(loadings), len(loadings) + 1
+    others = [x for d, f in enumerate(loadings) if d != mode for x in (f, [d, component])]
+    ones = jnp.ones(loadings[0].shape[1], X.dtype), [component]
+    return jnp.einsum(X, [row, *range(row)], *others, *ones, [row, component, mode])
+
+
 def row_scores(X: Array, loadings: Sequence[Array], projectors: Sequence[Array]) -> Array:
     """Each row of `X` contracted with the tangents, which are not formed."""
-    row, component = len(loadings), len(loadings) + 1
     found = []
     for mode, projector in enumerate(projectors):
-        others = [x for d, f in enumerate(loadings) if d != mode for x in (f, [d, component])]
-        ones = jnp.ones(len(projector), X.dtype), [component]
-        design = jnp.einsum(X, [row, *range(row)], *others, *ones, [row, component, mode])
+        design = mode_design(X, loadings, mode)
         found.append(jnp.einsum("tri,rij->trj", design, projector))
     series = jnp.einsum("tri,ir->tr", design, loadings[-1])
     return jnp.concatenate([series[..., None], *found], axis=-1).reshape(len(X), -1)
@@ -67,7 +87,7 @@ class Autoregression:
         ever added to a small one.
         """
         lags, noise = self._lags, self.noise
-        state = _stationary_root(self._coef, noise[..., 0])
+        state = stationary_root(tar.reduced_companion(self._coef), noise[..., 0])
         state = state.reshape(-1, lags, self._coef.rank)[:, ::-1]
         sources = jnp.einsum("kl,nrc->knlrc", jnp.eye(lags, dtype=noise.dtype), noise)
         sources = sources.reshape(-1, *sources.shape[2:])
@@ -84,18 +104,34 @@ class Autoregression:
         return jnp.concatenate([of_cells, of_lags], axis=-1).reshape(len(by_lag), -1)
 
 
+def _rotation(rows: Array) -> Array:
+    """`Q'` of a QR, read off a wider `R`: a GPU would form each member's `Q` in turn."""
+    side, eye = rows.shape[1], jnp.eye(len(rows), dtype=rows.dtype)
+    return linalg.qr_r(jnp.hstack([rows, eye]))[:side, side:]
+
+
 # Only the result's Gram matrix counts. Holding Q fixed differentiates that even at a low rank.
-_compress = envelope(
-    linalg.qr_r,
-    lambda rows: linalg.qr(rows)[0],
-    full_precision(lambda Q, rows: Q.T @ rows),
-    "The expected error of a TAR",
-)
+_compress = envelope(linalg.qr_r, _rotation, full_precision(jnp.matmul), "A TAR's covariance")
 
 
-def _stationary_root(coef: CP, shocks: Array) -> Array:
-    """`U` such that `U'U` is the covariance of the factors' state, newest first, by doubling."""
-    companion = tar.reduced_companion(coef)
+def stationary_rows(terms: Terms, lags: tuple[int, ...], noise_cov: NoiseCov) -> Array:
+    """A root of the covariance of any TAR's last rows, `(sources, max(lags), p...)`, in time order.
+
+    It is NaN if the TAR is not stationary.
+    """
+    shape = terms.series_shape
+    check_dense_side(max(lags) * math.prod(shape), "The companion matrix", "use fewer series")
+    companion = radius.dense_companion(terms, lags)
+    white = jnp.eye(math.prod(shape), dtype=companion.dtype)
+    shocks = color(noise_cov, white.reshape(-1, *shape)).reshape(white.shape)
+    return stationary_root(companion, shocks).reshape(-1, max(lags), *shape)[:, ::-1]
+
+
+def stationary_root(companion: Array, shocks: Array) -> Array:
+    """`U` such that `U'U` is the covariance of a companion's state, newest first, by doubling.
+
+    `shocks` is a root of the noise's covariance. `U` is NaN if the powers do not die out.
+    """
     side, limits = len(companion), jnp.finfo(companion.dtype)
 
     def double(root: Array, power: Array) -> tuple[Array, Array]:
@@ -105,5 +141,6 @@ def _stationary_root(coef: CP, shocks: Array) -> Array:
         unfinished = jnp.max(jnp.abs(state[1])) > limits.eps
         return jax.lax.cond(unfinished, double, lambda *same: same, *state), None
 
-    root = _compress(jnp.pad(shocks, [(0, side), (0, side - coef.rank)]))
-    return jax.lax.scan(step, (root, companion), length=limits.bits)[0][0]
+    root = _compress(jnp.pad(shocks, [(0, side), (0, side - shocks.shape[1])]))
+    root, power = jax.lax.scan(step, (root, companion), length=limits.bits)[0]
+    return jnp.where(jnp.max(jnp.abs(power)) < 0.5, root, jnp.nan)

@@ -1,6 +1,8 @@
 """A checked description of an estimation problem, for the sharp predictions."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Literal, Self
 
 import jax
@@ -11,11 +13,16 @@ from cpjax.checks import flag
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
+from cpjax.core.terms import Terms
 from theory import _calls
 from theory._calls import Numbers, check_covariance, check_sparsity, is_traced
+from theory._dynamics import Dynamics, General, listed_terms, simplest
 from theory.stationarity import check_stationary, tar_shape
 
 Source = Literal["predictor_cov", "ar", "X", "tar"]
+OWN_RIDGE = 10.0
+"""The default of `fit_tar`."""
+_MOST_WORK = 1e8
 _STATIC = {"static": True}
 
 
@@ -27,6 +34,11 @@ class Setting:
     Attributes:
         predictors: The argument that `source` names; none for a TAR.
         samples: How many samples to average over, or 0 for the first-order prediction.
+        terms: The whole of a TAR that is more than a CP term. `coef` is then that term, of rank 0
+            if it has none.
+        lags: The lags of `terms`.
+        places: Where its estimated coefficients lie, among all of them laid end to end.
+        own_ridge: The shrinkage of its own lags.
     """
 
     coef: CP
@@ -39,6 +51,15 @@ class Setting:
     samples: int = dataclasses.field(default=0, metadata=_STATIC)
     intercept: Numbers = None
     key: Array | None = None
+    terms: Terms | None = None
+    lags: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
+    places: Numbers = None
+    own_ridge: Numbers = None
+
+    @property
+    def is_first_order(self) -> bool:
+        """Whether, without a ridge, the squared errors fall exactly as `1 / T`."""
+        return not self.samples and self.terms is None
 
     def weighting(self, weighted: bool) -> Self:
         """The same, estimated by weighted or by plain least squares."""
@@ -52,7 +73,9 @@ class Setting:
             return dataclasses.replace(self, samples=0, intercept=None, key=None)
         _calls.check_count(samples, "samples", 1)
         intercept = intercept if is_traced(intercept) else flag(intercept, "intercept")
-        return dataclasses.replace(self, samples=samples, intercept=intercept, key=_check_key(key))
+        return dataclasses.replace(
+            self, samples=samples, intercept=intercept, key=_calls.check_key(key)
+        )
 
 
 def regression(
@@ -85,10 +108,87 @@ def regression(
     return _setting(coef, predictor_cov, noise_cov, sparsity, order, "predictor_cov")
 
 
-def autoregression(coef: CP, noise_cov: NoiseCov, sparsity: Sparsity) -> Setting:
-    """A stationary TAR."""
-    coef = check_stationary(_calls.check_coef(coef))
-    return _setting(coef, None, noise_cov, sparsity, len(tar_shape(coef)[0]), "tar")
+def autoregression(
+    coef: Dynamics,
+    noise_cov: NoiseCov,
+    sparsity: Sparsity,
+    lags: Sequence[int] | None = None,
+    own_ridge: Numbers = OWN_RIDGE,
+) -> Setting:
+    """A stationary TAR, with any terms."""
+    model = listed_terms(coef, lags)
+    if isinstance(reduced := check_stationary(simplest(model)), General):
+        return _with_terms(model, noise_cov, sparsity, own_ridge)
+    assert model.terms.cp is not None
+    levels, count = check_sparsity(sparsity, model.terms.cp), len(model.lags)
+    if count == 1:
+        # A single lag interleaves independent series, each with the law of a TAR(1).
+        reduced = model.terms.cp
+    elif count < max(model.lags):
+        # The estimator knows that the other lags are zero, as a sparse one knows its support.
+        most = count if levels[-1] is None else _calls.numpy_for(levels).minimum(levels[-1], count)
+        levels = (*levels[:-1], most)
+    return _setting(reduced, None, noise_cov, levels, len(reduced.shape) // 2, "tar")
+
+
+def either(
+    coef: Dynamics,
+    order: int | None,
+    predictor_cov: NoiseCov,
+    ar: Numbers,
+    X: Numbers,
+    noise_cov: NoiseCov,
+    sparsity: Sparsity,
+    lags: Sequence[int] | None = None,
+    own_ridge: Numbers = OWN_RIDGE,
+) -> Setting:
+    """A regression with this many response modes, or a TAR if `order` is `None`."""
+    if order is not None and lags is not None:
+        raise ValueError("lags is for a TAR: leave it out, or pass response_order=None.")
+    if order is not None:
+        return regression(_calls.check_coef(coef), order, predictor_cov, ar, X, noise_cov, sparsity)
+    if any(given is not None for given in (predictor_cov, ar, X)):
+        raise ValueError(
+            "predictor_cov, ar and X are for a regression: leave them out for a TAR, or pass "
+            "response_order."
+        )
+    return autoregression(coef, noise_cov, sparsity, lags, own_ridge)
+
+
+def estimated(terms: Terms, levels: Sequence[Numbers]) -> Numbers:
+    """Which coefficients a fit estimates: the CP term's support, and the others that are not 0."""
+    xp = _calls.numpy_for(terms, levels)
+    cp, others = None, jax.tree.map(lambda x: x != 0, [term.coef for term in terms.others])
+    if terms.cp is not None:
+        supports = [
+            xp.argsort(xp.argsort(-xp.abs(factor), axis=0), axis=0).astype(factor.dtype)
+            < (len(factor) if level is None else level)
+            for factor, level in zip(terms.cp.factors, levels, strict=True)
+        ]
+        cp = CP(xp.ones(terms.cp.rank, bool), tuple(supports))
+    return xp.concatenate([mask.ravel() for mask in jax.tree.leaves((cp, others))])
+
+
+def _with_terms(
+    model: General, noise_cov: NoiseCov, sparsity: Sparsity, own_ridge: Numbers
+) -> Setting:
+    (shape, depth), coef = tar_shape(model), model.terms.cp
+    if coef is None:
+        coef, sparsity = CP(np.zeros(0), tuple(np.zeros((dim, 0)) for dim in shape * 2)), None
+    setting = _setting(coef, None, noise_cov, sparsity, len(shape), "tar")
+    own_ridge = _calls.check_finite(own_ridge, "own_ridge")
+    if own_ridge.ndim or (not is_traced(own_ridge) and own_ridge < 0):
+        raise ValueError(f"own_ridge is {own_ridge}: pass one number of 0 or more.")
+    free = estimated(*_calls.one_type(model.terms, setting.levels))
+    places = np.arange(len(free)) if is_traced(free) else np.flatnonzero(free)
+    if (work := len(places) * depth * math.prod(shape) ** 2) > _MOST_WORK:
+        raise ValueError(
+            f"coef's coefficients times its longest lag times its series squared are {work:.2g}, "
+            f"above the limit of {_MOST_WORK:.0g} for terms beside the CP term: use a fit's "
+            "standard_errors() or bootstrap()."
+        )
+    extra = {"terms": model.terms, "lags": model.lags, "places": places, "own_ridge": own_ridge}
+    return dataclasses.replace(setting, **extra)
 
 
 def _setting(
@@ -101,14 +201,3 @@ def _setting(
 ) -> Setting:
     noise_cov = check_covariance(noise_cov, coef.shape[:order])
     return Setting(coef, predictors, noise_cov, check_sparsity(sparsity, coef), order, source)
-
-
-def _check_key(key: Array | None) -> Array:
-    if key is None:
-        with jax.core.eval_context():
-            return jax.random.key(0)
-    if isinstance(key, Array) and key.dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if not _calls.is_key(key) or key.shape:
-        raise ValueError(f"key is {key!r}: pass one PRNG key, such as jax.random.key(0).")
-    return key

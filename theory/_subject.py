@@ -11,6 +11,7 @@ from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
 from cpjax.core.terms import Terms
 from theory._dynamics import Fitted, terms_of
+from theory._setting import OWN_RIDGE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Subject:
     ridge: float = 0.0
     notes: tuple[str, ...] = ()
     fitted: bool = False
+    own_ridge: float = OWN_RIDGE
 
 
 def subject_of(
@@ -85,6 +87,7 @@ def subject_of(
         options.ridge,
         tuple(notes),
         fitted=True,
+        own_ridge=options.own_ridge,
     )
 
 

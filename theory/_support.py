@@ -53,8 +53,10 @@ class Support:
         by_component = scores.reshape(len(scores), self._coef.rank, -1)
         return jnp.einsum("nri,rij->nrj", by_component, self._free).reshape(scores.shape)
 
-    def excess(self, key: Array, scores: Array, parts: sandwich.Sandwich, ridge: Array) -> Array:
-        """What the choice adds to the squared error, and to the summed prediction error."""
+    def excess(
+        self, key: Array, scores: Array, parts: sandwich.Sandwich, ridge: Array
+    ) -> tuple[Array, Array]:
+        """What the choice adds to each entry's squared error, and its summed squared regressor."""
         penalised = self._information(scores, parts, ridge)
         moments = jnp.maximum(penalised - ridge, jnp.finfo(scores.dtype).eps * penalised)
         weights, noise = (self._by_entry(x) for x in (self._weights, self._noise))
@@ -66,8 +68,7 @@ class Support:
         estimates = jnp.where(penalised[None] > 0, estimates, 0)
         kept = self._kept(estimates * jnp.sqrt(weights * penalised)[None])
         chosen, known = (jnp.where(x, estimates, 0) - truth for x in (kept, self._support[None]))
-        gaps = jnp.mean(chosen**2 - known**2, axis=0)
-        return jnp.stack([jnp.sum(gaps), jnp.sum(gaps * moments)])
+        return jnp.mean(chosen**2 - known**2, axis=0), moments
 
     def _information(self, scores: Array, parts: sandwich.Sandwich, ridge: Array) -> Array:
         """The ridge plus each entry's summed squared regressor, net of its component's others."""

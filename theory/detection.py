@@ -9,6 +9,7 @@ from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity
+from theory._averaging import Signal
 from theory._calls import (
     Numbers,
     check_broadcast,
@@ -20,10 +21,10 @@ from theory._calls import (
     numpy_for,
     one_type,
 )
-from theory._linearised import NOT_IDENTIFIED, Linearised, Signal
+from theory._linearised import NOT_IDENTIFIED, Linearised
 from theory._maxima import series_variances
 from theory._rank_test import LEVEL, POWER, RankTest
-from theory._setting import Setting, autoregression, regression
+from theory._setting import Setting, either
 
 
 def detection_threshold(
@@ -125,14 +126,7 @@ def _described(
             raise ValueError(f"coef is a {type(coef).__name__}: pass a shape, or a cpjax.CP.")
         dims = [check_count(dim, "An entry of the shape coef", 1) for dim in coef]
         coef = CP(np.zeros(1), tuple(np.ones((dim, 1)) for dim in dims))
-    if order is not None:
-        return regression(coef, order, predictor_cov, ar, X, noise_cov, sparsity)
-    if any(given is not None for given in (predictor_cov, ar, X)):
-        raise ValueError(
-            "predictor_cov, ar and X are for a regression: leave them out for a TAR, or pass "
-            "response_order."
-        )
-    return autoregression(coef, noise_cov, sparsity)
+    return either(coef, order, predictor_cov, ar, X, noise_cov, sparsity)
 
 
 def _signal(setting: Setting, typical: bool) -> Signal:

@@ -1,5 +1,7 @@
 """The expected error turned round: the rows that a target needs, and the best ridge."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,12 @@ from cpjax.core.cp import CP
 from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity
-from theory._calls import Numbers, check_positive, evaluate, is_traced
+from theory._calls import Numbers, check_coef, check_positive, evaluate, is_traced
+from theory._dynamics import Dynamics
 from theory._linearised import Linearised
 from theory._predictors import MOST_ROWS
-from theory._setting import Setting, autoregression, regression
-from theory.sharp import SAMPLES, identified, unit_error
+from theory._setting import OWN_RIDGE, Setting, autoregression, regression
+from theory.sharp import SAMPLES, identified, linearise, unit_error
 
 _GUESSES = 6
 """Guesses by the 1/T law that the search for rows makes before it falls back on bisection."""
@@ -50,7 +53,7 @@ def required_rows(
 
 
 def required_tar_rows(
-    coef: CP,
+    coef: Dynamics,
     target: Numbers,
     *,
     noise_cov: NoiseCov = None,
@@ -60,9 +63,11 @@ def required_tar_rows(
     intercept: bool = True,
     samples: int = SAMPLES,
     key: Array | None = None,
+    lags: Sequence[int] | None = None,
+    own_ridge: Numbers = OWN_RIDGE,
 ) -> Numbers:
     """`required_rows` for a TAR: the inverse of `expected_tar_error`."""
-    setting = autoregression(coef, noise_cov, sparsity)
+    setting = autoregression(coef, noise_cov, sparsity, lags, own_ridge)
     setting = setting.weighting(weighted).sampling(finite_sample, intercept, samples, key)
     return rows(setting, target)
 
@@ -99,13 +104,13 @@ def best_tar_ridge(
     key: Array | None = None,
 ) -> Numbers:
     """`best_ridge` for a TAR."""
-    setting = autoregression(coef, noise_cov, sparsity)
+    setting = autoregression(check_coef(coef), noise_cov, sparsity)
     return ridge(setting.sampling(finite_sample, intercept, samples, key), T)
 
 
 def rows(setting: Setting, target: Numbers) -> Numbers:
     """The rows that a checked setting needs."""
-    if setting.samples:
+    if not setting.is_first_order:
         found = identified(setting, evaluate(_rows, setting, check_positive(target, "target")))
     else:
         found = unit_error(setting).rows_for(target)
@@ -126,7 +131,7 @@ def whole(rows: Numbers) -> Numbers:
 @jax.jit
 @full_precision
 def _rows(setting: Setting, targets: Array) -> Array:
-    model = Linearised(setting)
+    model = linearise(setting)
     Search = tuple[Array, Array, Array, Array]
 
     def search(target: Array) -> Array:

@@ -8,17 +8,18 @@ import numpy as np
 from cpjax.core.covariance import NoiseCov, covariance_form, eigenvalue_range
 from cpjax.core.sparsity import Sparsity
 from theory import _calls, _setting, sharp
-from theory._dynamics import Dynamics, General, check_dynamics, has_others
+from theory._dynamics import Dynamics, General, check_dynamics
 from theory._rank_test import weak_components
 from theory._setting import Setting
 from theory._subject import Subject, subject_of
 from theory.diagnosis import Diagnosis
-from theory.planning import whole
+from theory.planning import rows, whole
 from theory.rates import error_rate, tar_error_rate
 from theory.spectrum import Kappas, tar_kappas, with_noise
 from theory.stationarity import spectral_radius, tar_shape
 from theory.uniqueness import identifiability
 
+_TERM_NAMES = {"OwnLags": "own lags", "ModeLags": "mode terms", "Direct": "a direct term"}
 _WORTHWHILE_GAIN = 1.1
 """A smaller gain from weighting may be no more than the error of an estimated covariance."""
 
@@ -38,8 +39,8 @@ def diagnose(
     """Stationarity, difficulty, identifiability and error of a fit or a coefficient.
 
     A condition that fails becomes a note, not an error. It needs concrete arrays. The radius and
-    the kappas count every term. The errors and rates hold only for the paper's model, and are left
-    out for any other.
+    the kappas count every term. So does a TAR's expected error. The rates hold only for the paper's
+    model, and are left out for any other.
 
     Args:
         model: A fit, whose estimate is taken for the truth, a `CP`, or a `core.terms.Terms`.
@@ -95,20 +96,33 @@ def _autoregression(report: Diagnosis, subject: Subject) -> Diagnosis:
         return _noted(report, "The TAR is not stationary, so no theorem or prediction holds.")
     mus = tar_kappas(terms, lags=lags)
     report = replace(report, mus=mus, kappas=with_noise(mus, noise_cov, shape))
-    if isinstance(model, General) or terms.cp is None:
-        return _noted(report, _beyond_the_paper(subject))
-    if skips and len(terms.cp.shape) % 2:
-        # The estimator knows that the other lags are zero, as a sparse one knows its support.
-        levels = (*levels[:-1], min(levels[-1] or depth, terms.cp.shape[-1]))
-    elif skips:
-        # A single lag interleaves independent series, each with the law of a TAR(1).
-        model = terms.cp
-    rate = tar_error_rate(model, report.T, noise_cov=noise_cov, sparsity=subject.sparsity)
+    if isinstance(model, General):
+        return _with_terms(report, subject)
+    # The bound of a single later lag is that of a TAR(1).
+    model = terms.cp if terms.cp is not None and not len(terms.cp.shape) % 2 else model
+    rate = tar_error_rate(model, report.T, noise_cov=noise_cov, sparsity=levels)
     return _with_errors(
         replace(report, rate=rate),
         subject,
-        lambda: _setting.autoregression(model, noise_cov, levels),
+        lambda: _setting.autoregression(terms, noise_cov, levels, lags),
     )
+
+
+def _with_terms(report: Diagnosis, subject: Subject) -> Diagnosis:
+    note = "The paper's rates hold only where a CP term alone acts on every series."
+    if subject.terms.cp is not None:
+        note += " Kruskal's condition is of its CP term."
+    try:
+        setting = _setting.autoregression(
+            subject.terms, subject.noise_cov, subject.sparsity, subject.lags, subject.own_ridge
+        ).weighting(subject.weighted)
+    except ValueError as reason:
+        return _noted(report, note, f"No expected error: {reason}")
+    found, signal = sharp.detailed(setting, report.T, None)
+    needed = None if report.target is None else rows(setting, report.target)
+    report = replace(report, expected=sharp.ExpectedError(*found[:2]), required_rows=needed)
+    report = _noted(report, note, "The expected error allows for no penalty but own_ridge.")
+    return _noted(report, weak_components(setting, signal, report.T, subject.fitted))
 
 
 def _regression(
@@ -119,7 +133,7 @@ def _regression(
     kappas: tuple[float, float] | None,
 ) -> Diagnosis:
     terms, noise_cov, levels = subject.terms, subject.noise_cov, subject.sparsity
-    if terms.cp is None or has_others(terms):
+    if terms.cp is None or terms.others:
         report = replace(report, model=f"Regression, {_terms(subject)}")
         return _noted(report, _beyond_the_paper(subject))
     coef = _calls.check_coef(terms.cp)
@@ -168,8 +182,8 @@ def _with_errors(report: Diagnosis, subject: Subject, build: Callable[[], Settin
     except ValueError as reason:
         return _noted(report, f"No expected error: {reason}")
     gain = (plain.estimation / weighted.estimation) ** 0.5
-    rows = None if target is None else whole(own.rows_for(target))
-    report = replace(report, expected=own.at(T), required_rows=rows)
+    needed = None if target is None else whole(own.rows_for(target))
+    report = replace(report, expected=own.at(T), required_rows=needed)
     report = replace(report, weighted=weighted.at(T), weighting_gain=gain)
     if gain > _WORTHWHILE_GAIN and not subject.weighted:
         option = "diagonal" if form == "diagonal" else "modewise"
@@ -197,9 +211,8 @@ def _with_errors(report: Diagnosis, subject: Subject, build: Callable[[], Settin
 
 
 def _terms(subject: Subject) -> str:
-    cp, _, own, modes, direct, _ = subject.terms
-    named = {"own lags": own, "mode terms": modes, "a direct term": direct}
-    others = " and ".join(name for name, term in named.items() if term is not None)
+    cp, names = subject.terms.cp, [type(term).__name__ for term in subject.terms.others]
+    others = " and ".join(_TERM_NAMES.get(name, name) for name in names)
     return f"rank {0 if cp is None else cp.rank}" + (f", with {others}" if others else "")
 
 
@@ -212,7 +225,7 @@ def _beyond_the_paper(subject: Subject) -> str:
 
 
 def _noted(report: Diagnosis, *notes: str) -> Diagnosis:
-    return replace(report, notes=(*report.notes, *notes))
+    return replace(report, notes=(*report.notes, *filter(None, notes)))
 
 
 def _failed_conditions(report: Diagnosis, subject: Subject) -> list[str]:

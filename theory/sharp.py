@@ -1,6 +1,7 @@
 """The error to expect of a fit, with no free constant."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity
+from theory._averaging import DetailedError, Linearisation, Signal
 from theory._calls import (
     Numbers,
     Result,
@@ -24,9 +26,11 @@ from theory._calls import (
     numpy_for,
     one_type,
 )
-from theory._linearised import NOT_IDENTIFIED, DetailedError, Linearised, Signal
+from theory._dynamics import Dynamics
+from theory._linearised import NOT_IDENTIFIED, Linearised
+from theory._linearised_terms import LinearisedTerms
 from theory._rank_test import weak_components
-from theory._setting import Setting, autoregression, regression
+from theory._setting import OWN_RIDGE, Setting, autoregression, regression
 
 SAMPLES = 32
 """Enough for a Monte Carlo error of about 1% once `T` is twice a component's parameters."""
@@ -126,7 +130,7 @@ def expected_error(
 
 
 def expected_tar_error(
-    coef: CP,
+    coef: Dynamics,
     T: Numbers,
     *,
     noise_cov: NoiseCov = None,
@@ -137,42 +141,67 @@ def expected_tar_error(
     intercept: bool = True,
     samples: int = SAMPLES,
     key: Array | None = None,
+    lags: Sequence[int] | None = None,
+    own_ridge: Numbers = OWN_RIDGE,
 ) -> ExpectedError | DetailedError:
     """`expected_error` for a TAR, whose coefficient and noise set the predictors' law.
 
     `T` counts the rows of the regression: the length of the series less the lags.
 
+    Args:
+        coef: A TAR, as in `spectral_radius`. With own lags, mode terms or a direct term, `B` is the
+            whole operator on past values, and a coefficient of theirs that is exactly 0 counts as
+            left out of the fit. They take no `ridge`, and in a finite sample their bias is part
+            of `variance`.
+        lags: As in `spectral_radius`.
+        own_ridge: The shrinkage of own lags towards their pooled values, as in `fit_tar`.
+
     Raises:
         ValueError: As `expected_error` does, or if the TAR is not stationary. Under `jit` the
             errors are not finite instead.
     """
-    setting = autoregression(coef, noise_cov, sparsity)
+    setting = autoregression(coef, noise_cov, sparsity, lags, own_ridge)
     setting = setting.weighting(weighted).sampling(finite_sample, intercept, samples, key)
     return errors(setting, T, ridge)
 
 
 def errors(setting: Setting, T: Numbers, ridge: Numbers = None) -> ExpectedError | DetailedError:
     """The errors of a checked setting."""
-    if ridge is None and not setting.samples:
+    found: ExpectedError | DetailedError
+    if ridge is None and setting.is_first_order:
         unit = unit_error(setting)
-        return checked(unit.at(T), setting, unit.signal, T)
-    found, signal = detailed(setting, T, ridge)
-    return checked(found, setting, signal, T)
-
-
-def checked(found: Result, setting: Setting, signal: Signal, T: Numbers) -> Result:
-    """`found`, with a warning if it is concrete and a component is too weak for it to hold."""
+        found, signal = unit.at(T), unit.signal
+    else:
+        found, signal = detailed(setting, T, ridge)
     if not is_traced(signal, T) and (weak := weak_components(setting, signal, T)):
         warn(IdentificationWarning, f"{weak} Use more rows, or leave those components out.")
-    return found
+    return ExpectedError(*found[:2]) if ridge is None and not setting.samples else found
 
 
 def detailed(setting: Setting, T: Numbers, ridge: Numbers) -> tuple[DetailedError, Signal]:
-    """The errors with a ridge, or in a finite sample."""
+    """The errors with a penalty, or in a finite sample."""
+    return identified(setting, evaluate(_errors, setting, *cells(setting, T, ridge), hurry=True))
+
+
+def cells(setting: Setting, T: Numbers, ridge: Numbers) -> tuple[Numbers, Numbers]:
+    """`T` and `ridge`, checked."""
     T = check_positive(T, "T")
-    if ridge is not None:
-        ridge = _check_ridge(ridge, T, setting)
-    return identified(setting, evaluate(_errors, setting, T, ridge, hurry=True))
+    return T, None if ridge is None else _check_ridge(ridge, T, setting)
+
+
+def at_each(
+    function: Callable[[Array, Array | None], Result], T: Array, ridge: Array | None
+) -> Result:
+    """`function` at each `T` and ridge, in turn."""
+    shape = T.shape if ridge is None else jnp.broadcast_shapes(T.shape, ridge.shape)
+    flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (T, ridge))
+    found = jax.lax.map(lambda cell: function(*cell), flat)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)
+
+
+def linearise(setting: Setting) -> Linearisation:
+    """The estimator of a setting, linearised at its truth."""
+    return Linearised(setting) if setting.terms is None else LinearisedTerms(setting)
 
 
 def unit_error(setting: Setting) -> UnitError:
@@ -185,7 +214,8 @@ def unit_error(setting: Setting) -> UnitError:
 
 def identified(setting: Setting, found: Numbers) -> Numbers:
     """`found`, unless it is concrete and fails because the model is not identified."""
-    if not is_traced(found) and not np.isfinite(jax.tree.leaves(found)[0]).all():
+    failed = not is_traced(found) and not np.isfinite(jax.tree.leaves(found)[0]).all()
+    if failed and setting.terms is None:
         unit_error(setting)
     return found
 
@@ -194,6 +224,8 @@ def _check_ridge(ridge: Numbers, T: Numbers, setting: Setting) -> Numbers:
     ridge = check_finite(ridge, "ridge")
     if not is_traced(ridge) and np.any(ridge < 0):
         raise ValueError(f"ridge has the value {ridge.min()}: pass numbers of 0 or more.")
+    if setting.terms is not None:
+        raise ValueError("ridge is covered only where a CP term is the whole model: leave it out.")
     if setting.weighted:
         raise ValueError("ridge and weighted are both given: the theory covers one at a time.")
     check_broadcast(T, ridge, "ridge")
@@ -211,8 +243,5 @@ def _unit_error(setting: Setting) -> UnitError:
 @jax.jit
 @full_precision
 def _errors(setting: Setting, T: Array, ridge: Array | None) -> tuple[DetailedError, Signal]:
-    model = Linearised(setting)
-    shape = T.shape if ridge is None else jnp.broadcast_shapes(T.shape, ridge.shape)
-    cells = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (T, ridge))
-    found = jax.lax.map(lambda cell: model.errors(*cell), cells)
-    return jax.tree.map(lambda x: x.reshape(shape), found), model.signal()
+    model = linearise(setting)
+    return at_each(model.errors, T, ridge), model.signal()

@@ -16,7 +16,7 @@ from theory import _circle
 from theory._calls import Numbers, check_ar, check_count, check_covariance, check_finite, evaluate
 from theory._dynamics import Dynamics, General, check_dynamics
 from theory._lanczos import LagPolynomial
-from theory.stationarity import check_stationary, tar_shape
+from theory.stationarity import MovingAverage, check_stationary, tar_shape
 
 
 class Kappas(NamedTuple):
@@ -88,11 +88,11 @@ def tar_spectrum(
     return evaluate(_tar_spectrum, model, points=points)
 
 
-def ma_kappas(phi: Numbers) -> Kappas:
+def ma_kappas(phi: Numbers | MovingAverage) -> Kappas:
     """The extreme eigenvalues of `Phi(z)^H Phi(z)`, for `x_t = sum_j phi[j] eps_(t-j)`.
 
     Args:
-        phi: Shape `(terms, q_x, q_eps)`, with `q_eps <= q_x`.
+        phi: Shape `(terms, q_x, q_eps)`, with `q_eps <= q_x`; or the result of `ma_coefficients`.
 
     Warns:
         UserWarning: If `q_eps < q_x`. The paper's `kappa1` is then no lower bound on the
@@ -109,7 +109,7 @@ def ma_kappas(phi: Numbers) -> Kappas:
     return evaluate(_ma_kappas, phi)
 
 
-def ma_spectrum(phi: Numbers, *, points: int = 257) -> Spectrum:
+def ma_spectrum(phi: Numbers | MovingAverage, *, points: int = 257) -> Spectrum:
     """The extreme eigenvalues of `Phi(z)^H Phi(z)`, with `phi` as in `ma_kappas`."""
     check_count(points, "points", 2)
     return evaluate(_ma_spectrum, _check_phi(phi), points=points)
@@ -124,8 +124,8 @@ def ar_kappas(ar: Numbers) -> Kappas:
     return evaluate(_ar_kappas, check_ar(ar))
 
 
-def _check_phi(phi: Numbers) -> Numbers:
-    phi = check_finite(phi, "phi")
+def _check_phi(phi: Numbers | MovingAverage) -> Numbers:
+    phi = check_finite(phi.to_dense() if isinstance(phi, MovingAverage) else phi, "phi")
     if phi.ndim != 3 or phi.shape[2] > phi.shape[1]:
         raise ValueError(f"phi has shape {phi.shape}: pass (terms, q_x, q_eps), with q_eps <= q_x.")
     return phi

@@ -11,6 +11,7 @@ from cpjax.core import linalg
 from cpjax.core.cp import CP, normalize
 from cpjax.core.precision import full_precision
 from theory._calls import Numbers, check_coef, evaluate
+from theory._singular import singular_values
 
 MAX_EXACT_RANK = 10
 
@@ -58,7 +59,7 @@ def _identifiability(coef: CP) -> Identifiability:
 def _independent(columns: Array, subset: Array) -> Array:
     """Whether the columns in a mask are independent. The others get axes of their own."""
     padded = jnp.vstack([columns * subset[None], jnp.diag(1 - subset)])
-    return linalg.svdvals(padded)[-1] > jnp.finfo(columns.dtype).eps ** 0.5
+    return singular_values(padded)[-1] > jnp.finfo(columns.dtype).eps ** 0.5
 
 
 def _kruskal_rank(factor: Array) -> Array:
@@ -76,4 +77,4 @@ def _lower_bound(factor: Array) -> Array:
     cosines = jnp.sort(jnp.abs(factor.T @ factor), axis=1, descending=True)
     margins = 2 * cosines[:, :1] - jnp.cumsum(cosines, axis=1)
     bound = jnp.sum(jnp.min(margins, axis=0) > jnp.finfo(factor.dtype).eps ** 0.5)
-    return jnp.where(_independent(factor, jnp.ones(rank, factor.dtype)), rank, bound)
+    return jnp.where(_independent(linalg.qr_r(factor), jnp.ones(rank, factor.dtype)), rank, bound)

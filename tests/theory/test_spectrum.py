@@ -7,6 +7,7 @@ from scipy import linalg, optimize
 
 import theory
 from cpjax import CP
+from theory._singular import by_dilation
 
 # 2R is below p_y in the first, and above it in the others.
 MODELS = [((3, 4), 2, 1), ((3,), 3, 2), ((2, 2), 3, 3)]
@@ -131,3 +132,15 @@ def test_bad_input_is_named(dense):
         theory.ar_kappas([0.5, -1.0])
     with pytest.raises(ValueError, match="q_eps <= q_x"):
         theory.ma_kappas(np.ones((2, 1, 2)))
+
+
+def test_a_moving_average_in_low_rank_has_its_tar_s_kappas(dense):
+    coef = dense.random_tar(0, (2, 3), 2, 2, target=0.3)
+    found = theory.ma_kappas(theory.ma_coefficients(coef, 16))
+    np.testing.assert_allclose(found, theory.tar_kappas(coef), rtol=1e-6)
+
+
+def test_the_singular_values_for_a_gpu_keep_small_ones(x64):
+    rng = np.random.default_rng(0)
+    matrix = (rng.normal(size=(5, 3)) + 1j * rng.normal(size=(5, 3))) * [1, 1e-4, 1e-9]
+    np.testing.assert_allclose(jax.jit(by_dilation)(matrix), np.linalg.svdvals(matrix), rtol=1e-5)

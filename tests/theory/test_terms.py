@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.extend.core import subjaxprs
-from scipy import optimize
+from scipy import linalg, optimize
 
 import cpjax
 import theory
@@ -114,14 +114,17 @@ def test_a_lag_list_is_a_coefficient_with_zeros_between(dense):
     assert report.expected.prediction == pytest.approx(2 * 8 / 100) and "TAR(1, 3)" in str(report)
 
 
+@pytest.mark.filterwarnings("ignore::cpjax.IdentificationWarning")
 def test_a_report_never_gives_the_cp_term_for_the_whole(dense):
     terms, B = draw(dense, 0, *SMALL, 0.9)
-    report = theory.diagnose(terms, 100, lags=SMALL[1], target=0.1)
+    report = theory.diagnose(terms, 100, lags=SMALL[1], noise_cov=1.0)
     assert report.spectral_radius == pytest.approx(0.9)
     np.testing.assert_allclose(report.mus, mus(B), rtol=1e-6)
-    assert report.expected is report.rate is report.required_rows is None
+    assert report.rate is None and report.expected == theory.expected_tar_error(
+        terms, 100, noise_cov=1.0, lags=SMALL[1]
+    )
     assert "own lags and mode terms" in report.model and "CP term alone" in " ".join(report.notes)
-    for function in (theory.expected_tar_error, theory.tar_error_rate, theory.ma_coefficients):
+    for function in (theory.best_tar_ridge, theory.tar_error_rate, theory.ma_coefficients):
         with pytest.raises(ValueError, match="only for the paper's model"):
             function(terms, 100)
 
@@ -166,4 +169,48 @@ def test_a_fit_is_judged_with_all_its_terms(dense):
     assert report.spectral_radius == theory.spectral_radius(fit)
     assert report.spectral_radius == pytest.approx(np.abs(np.linalg.eigvals(companion(B))).max())
     np.testing.assert_allclose(report.mus, mus(B), rtol=1e-6)
-    assert report.expected is None and "rank 0, with own lags, T = 195" in str(report)
+    assert report.expected.estimation < 0.3 and "rank 0, with own lags, T = 195" in str(report)
+
+
+def operator_jacobian(dense, terms):
+    """A basis of the changes that the terms allow, each `(series, lags * series)`."""
+    size, lags = terms.active.size, len(terms.own.coef)
+    found = list(dense.jacobian(terms.cp).T.reshape(-1, size, size, lags).swapaxes(2, 3))
+    cells = [np.diag(row) for row in np.eye(size)]
+    found += [cell[:, None] * lag[:, None] for cell in cells for lag in np.eye(lags)]
+    for mode, p in enumerate(SMALL[0]):
+        for link in np.eye(p * p)[np.eye(p).ravel() == 0].reshape(-1, p, p):
+            parts = [link if d == mode else np.eye(q) for d, q in enumerate(SMALL[0])]
+            found.append(functools.reduce(np.kron, parts)[:, None] * np.eye(lags)[:, :1])
+    direct = terms.direct.coef.reshape(size, size, lags).swapaxes(1, 2)
+    found += list(np.eye(direct.size)[direct.ravel() != 0].reshape(-1, *direct.shape))
+    return linalg.orth((np.array(found) * terms.active.reshape(-1, 1, 1)).reshape(len(found), -1).T)
+
+
+@pytest.mark.filterwarnings("ignore::cpjax.IdentificationWarning")
+def test_the_error_and_the_covariance_of_all_terms_match_dense_ones(dense):
+    terms, B = draw(dense, 0, *SMALL, 0.9)
+    state = linalg.solve_discrete_lyapunov(companion(B), np.pad(2 * np.eye(6), (0, 24)))
+    found = theory.tar_covariance(terms, 2.0, lag=2, lags=SMALL[1]).to_dense()
+    np.testing.assert_allclose(found, state[:6, 12:18], rtol=0, atol=1e-10)
+    listed, basis = np.r_[:12, 24:30], operator_jacobian(dense, terms)
+    H = basis.T @ np.kron(np.eye(6), state[np.ix_(listed, listed)]) @ basis
+    found = theory.expected_tar_error(terms, 100, noise_cov=2.0, lags=SMALL[1], own_ridge=0.0)
+    exact = (2 * np.trace(np.linalg.inv(H)) / 100) ** 0.5, 2 * len(H) / 100
+    np.testing.assert_allclose(found, exact, rtol=1e-8)
+
+
+def test_shrunk_own_lags_err_as_predicted_in_a_short_sample():
+    ar, T, rng = np.linspace(0.2, 0.8, 6), 30, np.random.default_rng(0)
+    Y = [rng.normal(size=(2000, 6)) / np.sqrt(1 - ar**2)]
+    for _ in range(T):
+        Y.append(ar * Y[-1] + rng.normal(size=(2000, 6)))
+    past, now = np.array(Y[:-1]), np.array(Y[1:])
+    squares, products = past.var(0), np.mean((past - past.mean(0)) * now, axis=0)
+    pooled = products.sum(1, keepdims=True) / squares.sum(1, keepdims=True)
+    gaps = (T * products / squares + 10 * pooled) / (T + 10) - ar
+    levels = now.mean(0) - (gaps + ar) * past.mean(0)
+    measured = np.mean(np.sum(gaps**2 / (1 - ar**2) + levels**2, axis=1))
+    terms = Terms(None, own=OwnLags(ar[None]))
+    found = theory.out_of_sample_error(terms, T, response_order=None, samples=2000)
+    assert found.prediction == pytest.approx(measured, rel=0.06)

@@ -129,7 +129,7 @@ def draw_panels(table: pd.DataFrame, error: str, curve: str) -> Figure:
             ax.plot(T, [ceiling] * len(T), color=f"C{i}", **OFF_SCALE)
         ax.set(title=f"DGP {dgp}, R = {rank}", xlabel="")
     for ax in axes[:, 0]:
-        ax.set_ylim(0.8 * table[[sharp, "rate", f"{error}_median"]].min(axis=None), 1.2 * ceiling)
+        ax.set_ylim(table[sharp].min() / 5, 1.2 * ceiling)
         ax.set_ylabel(ERRORS[error])
         studies.log_axis(ax.yaxis)
     for ax in axes[-1]:

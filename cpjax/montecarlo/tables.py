@@ -44,7 +44,7 @@ def to_latex(
         results: A table from `performance` or `summarize`, or runs to summarise.
         across: The levels of its index that head the columns: by default the last that varies.
         column: The column to show, such as `"difference"`: by default the first.
-        decimals: By default, for each measure, enough to show a digit of its smallest error.
+        decimals: By default, for each measure, enough to show its smallest error.
         labels: Markup to write in place of a name or a label, such as `{"rho": r"$\\\\rho$"}`.
             Every other label is escaped, and prints as it reads.
         booktabs: Whether to use the rules of that package. By default no package is needed.
@@ -133,7 +133,7 @@ def _layout(
             return markup[label]
         if level == "measure" or isinstance(label, str):
             return escape(label_text(level, label))
-        number = escape(plain_text(label))
+        number = escape(_with_minus(plain_text(label)))
         return f"{markup.get(level, escape(level))} = {number}" if level in top else number
 
     def places(levels: list[str]) -> list[tuple[Hashable, ...]]:
@@ -188,17 +188,21 @@ def _numbers(table: pd.DataFrame, kinds: Sequence[Hashable], decimals: int | Non
 
     texts = []
     for value, error, group in zip(values, errors, groups, strict=True):
-        shown = re.sub("^-", "\N{MINUS SIGN}", number(value, digits[group]))
+        shown = _with_minus(number(value, digits[group]))
         shown += "" if math.isnan(error) else f" ({number(error, digits[group])})"
         texts.append("\N{EN DASH}" if math.isnan(value) else shown)
     return texts
 
 
+def _with_minus(number: str) -> str:
+    return re.sub("^-", "\N{MINUS SIGN}", number)
+
+
 def _decimals(values: np.ndarray, errors: np.ndarray) -> int:
-    """Enough for a digit of the smallest error, or without errors for three of a typical value."""
+    """Enough for the smallest error to read 3 to 29, or else for three digits of a value."""
     real = errors[np.isfinite(errors) & (errors > 1e-6 * abs(values))]  # Not rounding alone.
     finite = abs(values[np.isfinite(values) & (values != 0)])
     if not len(real) and (finite == np.round(finite)).all():
         return 0
-    smallest = real.min() if len(real) else np.median(finite) / 100
+    smallest = real.min() / 3 if len(real) else np.median(finite) / 100
     return max(0, -math.floor(math.log10(smallest)))

@@ -1,7 +1,15 @@
 import numpy as np
 import pandas as pd
+import pytest
 
-from experiments import demo, study1_error, study2_tucker, study3_timing, study4_starts
+from experiments import (
+    demo,
+    study1_error,
+    study2_tucker,
+    study3_timing,
+    study4_starts,
+    study5_intervals,
+)
 
 
 def quick(script, folder, *options):
@@ -50,3 +58,9 @@ def test_study_4_gives_every_start_the_same_samples(tmp_path):
     yardsticks = table.pivot(index=["dgp", "T"], columns="start", values="yardstick_median")
     assert list(yardsticks) == ["automatic", "lasso", "random"]
     np.testing.assert_allclose(yardsticks["random"], yardsticks["automatic"], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_study_5_finds_that_batched_intervals_cover(tmp_path):
+    study5_intervals.main(["--quick", "--out", str(tmp_path), "--replications", "200"])
+    assert pd.read_csv(tmp_path / "study5_intervals.csv")["coverage"].between(0.91, 0.98).all()

@@ -11,7 +11,7 @@ def results():
     return pd.DataFrame(
         {
             "value": [-0.1234, 0.951, -0.001, np.nan, 1.5, 0.9, 12.0, np.nan],
-            "mcse": [0.021, 0.007, 0.03, np.nan, 0.11, 0.0095, 2.0, np.nan],
+            "mcse": [0.041, 0.007, 0.04, np.nan, 0.11, 0.0095, 2.0, np.nan],
         },
         pd.MultiIndex.from_product(levels.values(), names=levels),
     )
@@ -25,8 +25,8 @@ def test_latex_groups_its_columns_and_keeps_labels_as_text(results):
         r"\cline{2-3} \cline{4-5}",
         "method" + r" & \multicolumn{1}{c}{$T$ = 100} & \multicolumn{1}{c}{$T$ = 50}" * 2 + r" \\",
         r"\hline",
-        r"CP & $-$0.12 (0.02) & 1.50 (0.11) & 0.951 (0.007) & 0.900 (0.009) \\",
-        r"l\_1 \& 5\%\textbar{}x & 0.00 (0.03) & 12.00 (2.00) & -- & -- \\",
+        r"CP & $-$0.12 (0.04) & 1.50 (0.11) & 0.951 (0.007) & 0.900 (0.009) \\",
+        r"l\_1 \& 5\%\textbar{}x & 0.00 (0.04) & 12.00 (2.00) & -- & -- \\",
         r"\hline",
         r"\end{tabular}",
     ]
@@ -42,9 +42,9 @@ def test_markdown_names_a_repeated_setting_once(results):
 
 
 def test_another_column_never_borrows_the_error_of_the_first(results):
-    table = results.iloc[:1].assign(median=0.5, ratio=2.0, ratio_mcse=0.3)
+    table = results.iloc[:1].assign(median=0.5, ratio=2.0, ratio_mcse=0.4)
     assert "| 0.500 |" in to_markdown(table, column="median")
-    assert "2.0 (0.3)" in to_markdown(table, column="ratio")
+    assert "2.0 (0.4)" in to_markdown(table, column="ratio")
 
 
 def test_bad_input_is_named(results):

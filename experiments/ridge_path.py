@@ -11,6 +11,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import xarray as xr
 from jax import Array
@@ -32,7 +33,7 @@ class Path:
     design: Design
     T: int
 
-    def replicate(self, key: Array, dgp: int, weak: Array) -> dict[str, Array]:
+    def replicate(self, key: Array, dgp: int, weak: Array) -> dict[str, Array | np.ndarray]:
         """The error at every ridge: measured, to first order and in a finite sample."""
         model_key, data_key, fit_key, theory_key = jax.random.split(key, 4)
         truth, ar = self.design.model(model_key, self.design.p)

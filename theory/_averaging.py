@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.core import linalg
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.envelope import refuse_derivative
-from theory._calls import Numbers, Result
+from theory._calls import Result
 from theory._setting import Setting
 
 _NO_DERIVATIVE = "A finite-sample prediction has no derivative: use the first-order one."
@@ -30,12 +31,12 @@ class DetailedError(NamedTuple):
         prediction_mcse: That of `prediction`.
     """
 
-    estimation: Numbers
-    prediction: Numbers
-    bias: Numbers
-    variance: Numbers
-    estimation_mcse: Numbers
-    prediction_mcse: Numbers
+    estimation: Values
+    prediction: Values
+    bias: Values
+    variance: Values
+    estimation_mcse: Values
+    prediction_mcse: Values
 
 
 class Signal(NamedTuple):
@@ -47,9 +48,9 @@ class Signal(NamedTuple):
         noise: The variance of the noise along its response loadings.
     """
 
-    weights: Numbers
-    variance: Numbers
-    noise: Numbers
+    weights: Values
+    variance: Values
+    noise: Values
 
 
 class Accuracy(NamedTuple):
@@ -62,10 +63,10 @@ class Accuracy(NamedTuple):
         angles: For each component, the squared angles of its loadings to the truth, summed.
     """
 
-    coefficient: Numbers
-    intercept: Numbers
-    variances: Numbers
-    angles: Numbers
+    coefficient: Values
+    intercept: Values
+    variances: Values
+    angles: Values
 
 
 class Linearisation(abc.ABC):
@@ -159,5 +160,5 @@ def precision(cov: NoiseCov, shape: tuple[int, ...]) -> NoiseCov:
     return jax.tree.map(lambda m: linalg.solve_positive(m, jnp.eye(len(m), dtype=m.dtype)), cov)
 
 
-def _mcse(draws: Array) -> Array:
+def _mcse(draws: Values) -> Array:
     return jnp.std(draws, axis=0, ddof=1) / math.sqrt(len(draws))

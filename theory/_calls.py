@@ -5,9 +5,9 @@ With concrete arrays it checks them, computes in float64 and returns NumPy value
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 import scipy.special
 
 from cpjax.checks import integer
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity, sparsity_levels
@@ -23,11 +24,12 @@ from cpjax.core.terms import Terms
 from cpjax.runtime.compilation import compiler_options, make_room
 
 MAX_DENSE_SIDE = 5000
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, str | bool] = {"xla_backend_optimization_level": 0}  # type: ignore[dict-item]
 
-Numbers: TypeAlias = Any
-"""A Python number or a NumPy array; under a transformation, a JAX array."""
+Numbers: TypeAlias = Values | float | Sequence["Numbers"]
+"""An argument before it is checked. A concrete result without axes is a Python number."""
 Result = TypeVar("Result")
+Trees = TypeVarTuple("Trees")
 
 
 def is_traced(*values: object) -> bool:
@@ -76,7 +78,7 @@ def _program(
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
-def one_type(*trees: object) -> tuple[Numbers, ...]:
+def one_type(*trees: *Trees) -> tuple[*Trees]:
     """The numbers in `trees` as NumPy's float64, or in the widest float type that is traced."""
     traced = [x for x in jax.tree.leaves(trees) if is_traced(x) and not is_key(x)]
     with jax.numpy_dtype_promotion("standard"):
@@ -99,7 +101,7 @@ def _device() -> jax.Device:
         return jax.local_devices()[0]
 
 
-def check_finite(value: Numbers, name: str) -> Numbers:
+def check_finite(value: Numbers, name: str) -> Values:
     """`value` as an array of finite real numbers."""
     if is_traced(value):
         return jnp.asarray(value)
@@ -114,7 +116,7 @@ def check_finite(value: Numbers, name: str) -> Numbers:
     return array
 
 
-def check_positive(value: Numbers, name: str) -> Numbers:
+def check_positive(value: Numbers, name: str) -> Values:
     """`value` as an array of positive numbers. Traced entries that are not become NaN."""
     array = check_finite(value, name)
     if is_traced(array):
@@ -125,7 +127,7 @@ def check_positive(value: Numbers, name: str) -> Numbers:
     return array
 
 
-def check_ar(ar: Numbers) -> Numbers:
+def check_ar(ar: Numbers) -> Values:
     """AR(1) coefficients, which are stationary if they are concrete."""
     ar = check_finite(ar, "ar")
     if not is_traced(ar) and np.abs(ar).max() >= 1:
@@ -135,7 +137,7 @@ def check_ar(ar: Numbers) -> Numbers:
     return ar
 
 
-def check_broadcast(T: Numbers, other: Numbers, name: str) -> None:
+def check_broadcast(T: Values, other: Values, name: str) -> None:
     """Refuse an array that does not broadcast with `T`."""
     try:
         np.broadcast_shapes(T.shape, other.shape)
@@ -166,7 +168,7 @@ def check_key(key: jax.Array | None) -> jax.Array:
     return key
 
 
-def check_coef(coef: CP) -> CP:
+def check_coef(coef: object) -> CP:
     """One finite CP tensor."""
     if isinstance(coef, Terms):
         raise ValueError(
@@ -196,7 +198,7 @@ def check_response_order(response_order: int, coef: CP) -> None:
         )
 
 
-def check_sparsity(sparsity: Sparsity, coef: CP) -> tuple[Numbers, ...]:
+def check_sparsity(sparsity: Sparsity, coef: CP) -> tuple[Values, ...]:
     """One level or `None` per mode."""
     if isinstance(sparsity, Mapping | str):
         raise ValueError(
@@ -229,7 +231,7 @@ def check_dense_side(side: int, what: str, cure: str) -> None:
         raise ValueError(f"{what} has side {side}, above the limit of {MAX_DENSE_SIDE}: {cure}.")
 
 
-def _check_matrix(value: Numbers, name: str) -> Numbers:
+def _check_matrix(value: Numbers, name: str) -> Values:
     matrix = check_finite(value, name)
     if is_traced(matrix):
         return matrix

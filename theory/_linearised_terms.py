@@ -34,7 +34,7 @@ class LinearisedTerms(Linearisation):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         setting = self._setting
-        assert setting.terms is not None
+        assert setting.terms is not None and setting.places is not None
         terms, self._lags = setting.terms, setting.lags
         self._cp, self._shape = unit_loadings(setting.coef), setting.coef.shape[: setting.order]
         self._terms = terms = terms._replace(cp=None if terms.cp is None else self._cp)

@@ -13,9 +13,10 @@ import math
 import numpy as np
 
 from cpjax.core import linalg
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov, covariance_form
 from cpjax.core.cp import khatri_rao
-from theory._calls import Numbers, is_traced, numpy_for, special_for
+from theory._calls import is_traced, numpy_for, special_for
 
 _TILTS = np.append(0, np.geomspace(0.1, 1000, 15))
 """How strongly a loading leans towards its mode's noisiest directions."""
@@ -23,8 +24,8 @@ _POINTS = 512
 
 
 def critical_value(
-    noise_cov: NoiseCov, shape: tuple[int, ...], order: int, kept: Numbers, level: Numbers
-) -> Numbers:
+    noise_cov: NoiseCov, shape: tuple[int, ...], order: int, kept: Values, level: Values
+) -> Values:
     """The root of the fall in loss that noise alone exceeds with probability `level`.
 
     Where the noise is not white, a response loading can lean towards noisy directions. It then
@@ -53,7 +54,7 @@ def critical_value(
     return xp.max(xp.sqrt(xp.append(variance, noisiest)) * white_quantile(dims, kept, level))
 
 
-def white_quantile(dims: Numbers, kept: Numbers, level: Numbers) -> Numbers:
+def white_quantile(dims: Values, kept: Values, level: Values) -> Values:
     """`critical_value` under white noise, for each row of `dims`, which need not be whole."""
     xp = numpy_for(level)
     # The count over supports errs high when they overlap much, and the dense one then holds.
@@ -61,7 +62,7 @@ def white_quantile(dims: Numbers, kept: Numbers, level: Numbers) -> Numbers:
     return _quantile(xp.stack([dims, dims]), supports, level).min(axis=0)
 
 
-def series_variances(cov: NoiseCov, shape: tuple[int, ...], like: Numbers) -> Numbers:
+def series_variances(cov: NoiseCov, shape: tuple[int, ...], like: Values) -> Values:
     """The diagonal of a covariance, shaped like its series, in the type of `like`."""
     xp, form = numpy_for(like), covariance_form(cov, shape)
     if form == "modewise":
@@ -71,7 +72,7 @@ def series_variances(cov: NoiseCov, shape: tuple[int, ...], like: Numbers) -> Nu
     return xp.broadcast_to(xp.asarray(1 if cov is None else cov, like.dtype), shape)
 
 
-def crossing(rising: Numbers, values: Numbers, target: Numbers) -> Numbers:
+def crossing(rising: Values, values: Values, target: Values) -> Values:
     """`values` where `rising` first reaches `target` along the last axis, or else at its end."""
     xp = numpy_for(rising)
     first = xp.where(xp.any(rising >= target, -1), xp.argmax(rising >= target, -1), -1)
@@ -84,7 +85,7 @@ def crossing(rising: Numbers, values: Numbers, target: Numbers) -> Numbers:
     return y0 + (y1 - y0) * xp.clip((target - x0) / xp.maximum(x1 - x0, 1e-9), 0, 1)
 
 
-def _by_mode(cov: NoiseCov, variances: Numbers) -> tuple[list[Numbers], Numbers]:
+def _by_mode(cov: NoiseCov, variances: Values) -> tuple[list[Values], Values]:
     """Each mode's eigenvalues up to scale, and the variance of the noisiest rank-one direction.
 
     Unless `cov` is a Kronecker product, the eigenvalues are of its average over the other modes,
@@ -105,7 +106,7 @@ def _by_mode(cov: NoiseCov, variances: Numbers) -> tuple[list[Numbers], Numbers]
     return list(spectra), xp.maximum(leading @ cov @ leading, variances.max())
 
 
-def _quantile(dims: Numbers, kept: Numbers, level: Numbers) -> Numbers:
+def _quantile(dims: Values, kept: Values, level: Values) -> Values:
     """The maximum's upper quantile, over all supports of these sizes. Modes are last."""
     xp, special = numpy_for(level), special_for(level)
     dims, kept = dims[..., None, :], kept[..., None, :]

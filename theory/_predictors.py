@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.core import linalg, sandwich, tar
-from cpjax.core.arrays import draw
+from cpjax.core.arrays import Values, draw
 from cpjax.core.covariance import NoiseCov, color, eigenvalue_range
 from cpjax.core.cp import CP
 from cpjax.core.terms import Terms, lagged_values, propagate
@@ -36,7 +36,7 @@ class Process(NamedTuple):
     start: Callable[[Array], Array]
     advance: Callable[[Array, Array], tuple[Array, Array]]
 
-    def sample(self, key: Array, T: Array, centre: Array) -> tuple[Array, Array]:
+    def sample(self, key: Array, T: Array, centre: Values | bool) -> tuple[Array, Array]:
         """A root of the Gram matrix of `T` rows, and up to sign the mean that `centre` takes off.
 
         With one key, longer samples extend shorter.
@@ -116,7 +116,7 @@ def all_series(terms: Terms, lags: tuple[int, ...], noise_cov: NoiseCov) -> Proc
     """A Gaussian TAR with any terms. A row holds each of its lags in turn, and then its noise."""
     histories = stationary_rows(terms, lags, noise_cov)
 
-    def rows(past: Sequence[Array], noise: Array) -> Array:
+    def rows(past: Sequence[Values], noise: Array) -> Array:
         return jnp.stack([*past, noise], axis=1).reshape(len(noise), -1)
 
     def advance(key: Array, recent: Array) -> tuple[Array, Array]:

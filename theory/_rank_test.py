@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from cpjax.core.arrays import Values
 from theory._averaging import Signal
 from theory._calls import Numbers, numpy_for, one_type, special_for
 from theory._maxima import critical_value, crossing, series_variances, white_quantile
@@ -18,7 +19,7 @@ _MULTIPLES = np.geomspace(0.01, 100, 512)
 class RankTest:
     """The test at each `T` and each component. Its arrays end in axes of components and weights."""
 
-    def __init__(self, setting: Setting, signal: Signal, T: Numbers, level: Numbers) -> None:
+    def __init__(self, setting: Setting, signal: Signal, T: Values, level: Values) -> None:
         xp, shape, order = numpy_for(T), setting.coef.shape, setting.order
         pairs = zip(shape, setting.levels, strict=True)
         kept = [dim if most is None else xp.minimum(most, dim) for dim, most in pairs]
@@ -35,7 +36,7 @@ class RankTest:
         squares = xp.sum(response**2) + xp.sum(free[order:] ** 2) * self._noise**2
         self._cross = xp.maximum(self._tangents**2 - squares, 1e-12 * self._noise**2) / 2
 
-    def power(self, weight: Numbers | None) -> Numbers:
+    def power(self, weight: Values | None) -> Values:
         """The chance to pass the critical value near the component, or else by noise elsewhere."""
         if weight is not None:
             weight = self._xp.broadcast_to(weight, self._T.shape[:-2])[..., None, None]
@@ -43,7 +44,7 @@ class RankTest:
         found = self._xp.where(self._interpolates, 0, special_for(score).ndtr(score))
         return self._level + (1 - self._level) * found
 
-    def threshold(self, power: Numbers) -> Numbers:
+    def threshold(self, power: Values) -> Values:
         """The least weight with this power."""
         xp, unit = self._xp, self._critical / self._information**0.5
         target = special_for(power).ndtri((power - self._level) / (1 - self._level))
@@ -52,17 +53,17 @@ class RankTest:
         never = self._interpolates | (scores.max(-1) < target)
         return xp.where(never, xp.inf, crossing(scores, weights, target))
 
-    def fitted_weight(self, weight: Numbers) -> Numbers:
+    def fitted_weight(self, weight: Values) -> Values:
         """The root mean square estimate of a weight, which the noise that is fitted inflates."""
         explained = weight[..., None] ** 2 * self._information
         return (self._mean(explained) / self._information)[..., 0] ** 0.5
 
-    def _mean(self, explained: Numbers) -> Numbers:
+    def _mean(self, explained: Values) -> Values:
         """The mean of the fall in loss, to second order in the noise."""
         second = self._cross / self._xp.maximum(explained, self._cross**0.5)
         return explained + self._noise + self._tangents + second
 
-    def _score(self, weight: Numbers) -> Numbers:
+    def _score(self, weight: Values) -> Values:
         """The standard deviations by which the fall's root is expected to pass the critical one."""
         explained = weight**2 * self._information
         mean = self._mean(explained)
@@ -72,7 +73,7 @@ class RankTest:
         variance = self._noise * (explained + mean) / (2 * mean) + moved**2 / (2 * self._T)
         return ((mean - variance) ** 0.5 - critical) / variance**0.5
 
-    def _resampled(self, explained: Numbers) -> tuple[Numbers, Numbers]:
+    def _resampled(self, explained: Values) -> tuple[Values, Values]:
         """The critical value, and the part of its square that is the component's own.
 
         Once the residuals' signs are flipped, the component is more noise along its response.
@@ -87,8 +88,8 @@ class RankTest:
 
 
 def _leanings(
-    shape: tuple[int, ...], order: int, kept: Numbers, level: Numbers
-) -> tuple[Numbers, Numbers]:
+    shape: tuple[int, ...], order: int, kept: Values, level: Values
+) -> tuple[Values, Values]:
     """As response loadings lean towards a component: their quantile, and their share of it."""
     dims, leans = np.array(shape), np.outer(np.linspace(0, 1, 16), np.arange(len(shape)) < order)
     cosines = 1 / dims + (1 - 1 / dims) * leans
@@ -105,14 +106,17 @@ def weak_components(setting: Setting, signal: Signal, T: Numbers, fitted: bool =
     """
     if setting.weighted:
         setting = dataclasses.replace(setting, noise_cov=None)
-    *given, power = one_type(setting, signal, np.min(T), LEVEL, POWER)
-    test, weights = RankTest(*given), signal.weights
+    T = np.asarray(np.asarray(T).min())
+    setting, signal, T, level, power = one_type(
+        setting, signal, T, np.array(LEVEL), np.array(POWER)
+    )
+    test, weights = RankTest(setting, signal, T, level), signal.weights
     needed = test.fitted_weight(test.threshold(power)) if fitted else test.threshold(power)
     if not len(weak := np.flatnonzero(weights < needed)):
         return ""
     listed = [f"component {r} has weight {weights[r]:.3g} and needs {needed[r]:.3g}" for r in weak]
     return (
-        f"At T = {np.min(T):g}, {len(weak)} of {len(weights)} components are below the detection "
+        f"At T = {T:g}, {len(weak)} of {len(weights)} components are below the detection "
         f"threshold: {', '.join(listed[:3])}{', and so on' * (len(weak) > 3)}. Their estimates are "
         "largely noise, so the expected error does not hold."
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.checks import flag
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
@@ -42,19 +43,19 @@ class Setting:
     """
 
     coef: CP
-    predictors: Numbers
+    predictors: Values | NoiseCov
     noise_cov: NoiseCov
     levels: Sparsity
     order: int = dataclasses.field(metadata=_STATIC)
     source: Source = dataclasses.field(metadata=_STATIC)
     weighted: bool = dataclasses.field(default=False, metadata=_STATIC)
     samples: int = dataclasses.field(default=0, metadata=_STATIC)
-    intercept: Numbers = None
+    intercept: Values | bool = False
     key: Array | None = None
     terms: Terms | None = None
     lags: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
-    places: Numbers = None
-    own_ridge: Numbers = None
+    places: Values | None = None
+    own_ridge: Values | float = 0.0
 
     @property
     def is_first_order(self) -> bool:
@@ -70,7 +71,7 @@ class Setting:
     ) -> Self:
         """The same, averaged over simulated samples if `finite_sample`."""
         if not flag(finite_sample, "finite_sample"):
-            return dataclasses.replace(self, samples=0, intercept=None, key=None)
+            return dataclasses.replace(self, samples=0, intercept=False, key=None)
         _calls.check_count(samples, "samples", 1)
         intercept = intercept if is_traced(intercept) else flag(intercept, "intercept")
         return dataclasses.replace(
@@ -82,8 +83,8 @@ def regression(
     coef: CP,
     order: int,
     predictor_cov: NoiseCov,
-    ar: Numbers,
-    X: Numbers,
+    ar: Numbers | None,
+    X: Numbers | None,
     noise_cov: NoiseCov,
     sparsity: Sparsity,
 ) -> Setting:
@@ -135,8 +136,8 @@ def either(
     coef: Dynamics,
     order: int | None,
     predictor_cov: NoiseCov,
-    ar: Numbers,
-    X: Numbers,
+    ar: Numbers | None,
+    X: Numbers | None,
     noise_cov: NoiseCov,
     sparsity: Sparsity,
     lags: Sequence[int] | None = None,
@@ -155,7 +156,7 @@ def either(
     return autoregression(coef, noise_cov, sparsity, lags, own_ridge)
 
 
-def estimated(terms: Terms, levels: Sequence[Numbers]) -> Numbers:
+def estimated(terms: Terms, levels: Sequence[Values]) -> Values:
     """Which coefficients a fit estimates: the CP term's support, and the others that are not 0."""
     xp = _calls.numpy_for(terms, levels)
     cp, others = None, jax.tree.map(lambda x: x != 0, [term.coef for term in terms.others])
@@ -187,13 +188,14 @@ def _with_terms(
             f"above the limit of {_MOST_WORK:.0g} for terms beside the CP term: use a fit's "
             "standard_errors() or bootstrap()."
         )
-    extra = {"terms": model.terms, "lags": model.lags, "places": places, "own_ridge": own_ridge}
-    return dataclasses.replace(setting, **extra)
+    return dataclasses.replace(
+        setting, terms=model.terms, lags=model.lags, places=places, own_ridge=own_ridge
+    )
 
 
 def _setting(
     coef: CP,
-    predictors: Numbers,
+    predictors: Values | NoiseCov,
     noise_cov: NoiseCov,
     sparsity: Sparsity,
     order: int,

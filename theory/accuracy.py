@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.checks import IdentificationWarning, warn
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
@@ -42,9 +43,9 @@ class OutOfSampleError(NamedTuple):
         prediction_mcse: The Monte Carlo standard error of `prediction`.
     """
 
-    prediction: Numbers
-    intercept: Numbers
-    prediction_mcse: Numbers
+    prediction: Values
+    intercept: Values
+    prediction_mcse: Values
 
 
 class ComponentVariances(NamedTuple):
@@ -55,8 +56,8 @@ class ComponentVariances(NamedTuple):
         factors: Those of the unit loadings' entries, shaped like `coef.factors` after those axes.
     """
 
-    weights: Numbers
-    factors: tuple[Numbers, ...]
+    weights: Values
+    factors: tuple[Values, ...]
 
 
 def out_of_sample_error(
@@ -65,12 +66,12 @@ def out_of_sample_error(
     *,
     response_order: int | None,
     predictor_cov: NoiseCov = None,
-    ar: Numbers = None,
-    X: Numbers = None,
+    ar: Numbers | None = None,
+    X: Numbers | None = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     weighted: bool = False,
-    ridge: Numbers = None,
+    ridge: Numbers | None = None,
     intercept: bool = True,
     samples: int = SAMPLES,
     key: Array | None = None,
@@ -89,9 +90,13 @@ def out_of_sample_error(
     given = predictor_cov, ar, X, noise_cov, sparsity, lags, own_ridge
     setting = either(coef, response_order, *given)
     T, ridge = cells(setting := setting.weighting(weighted), T, ridge)
-    if X is not None and not is_traced(T) and len(X) < _LEAST_PATH * T.max():
+    if (
+        setting.source == "X"
+        and not is_traced(T)
+        and (rows := len(setting.predictors)) < _LEAST_PATH * T.max()
+    ):
         raise ValueError(
-            f"X has {len(X)} rows, too few to stand for new data beside a sample of {T.max()}: "
+            f"X has {rows} rows, too few to stand for new data beside a sample of {T.max()}: "
             f"pass {_LEAST_PATH} times as many, or describe the predictors by predictor_cov or ar."
         )
     found, mcse = _accuracy(setting.sampling(True, intercept, samples, key), T, ridge)
@@ -104,12 +109,12 @@ def component_variances(
     *,
     response_order: int | None,
     predictor_cov: NoiseCov = None,
-    ar: Numbers = None,
-    X: Numbers = None,
+    ar: Numbers | None = None,
+    X: Numbers | None = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     weighted: bool = False,
-    ridge: Numbers = None,
+    ridge: Numbers | None = None,
     intercept: bool = True,
     samples: int = SAMPLES,
     key: Array | None = None,
@@ -137,7 +142,7 @@ def component_variances(
     return ComponentVariances(variances[..., 0, :], tuple(factors))
 
 
-def _accuracy(setting: Setting, T: Numbers, ridge: Numbers) -> tuple[Accuracy, Numbers]:
+def _accuracy(setting: Setting, T: Values, ridge: Values | None) -> tuple[Accuracy, Values]:
     (found, mcse), signal = identified(setting, evaluate(_averaged, setting, T, ridge, hurry=True))
     if is_traced(found):
         return found, mcse

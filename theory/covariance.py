@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.core import linalg, tar
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov, color
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
@@ -31,25 +32,25 @@ class Autocovariance(NamedTuple):
         noise_cov: At lag 0, the covariance of the noise in the form that it was given. Else `None`.
     """
 
-    left: Numbers
-    right: Numbers
+    left: Values
+    right: Values
     noise_cov: NoiseCov
 
-    def apply(self, x: Numbers) -> Numbers:
+    def apply(self, x: Numbers) -> Values:
         """The covariance of `Y_t` with `<x, Y_(t-lag)>`, for `x` of shape `(..., p...)`."""
         shape = self.left.shape[1:]
         if jnp.shape(x := numpy_for(x).asarray(x))[-len(shape) :] != shape:
             raise ValueError(f"x has shape {x.shape}: pass an array that ends in {shape}.")
         return evaluate(_apply, self, x, hurry=True)
 
-    def diagonal(self) -> Numbers:
+    def diagonal(self) -> Values:
         """Each series' covariance with its own past, or its variance, shaped like the response."""
         found = (self.left * self.right).sum(axis=0)
         if self.noise_cov is None:
             return found
         return found + series_variances(self.noise_cov, found.shape, found)
 
-    def to_dense(self) -> Numbers:
+    def to_dense(self) -> Values:
         """The `(p_y, p_y)` matrix, with `Y_t` along the rows, for `p_y` up to 5,000."""
         shape = self.left.shape[1:]
         check_dense_side(side := math.prod(shape), "The covariance", "use apply or diagonal")

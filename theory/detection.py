@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
@@ -33,13 +34,13 @@ def detection_threshold(
     *,
     response_order: int | None,
     predictor_cov: NoiseCov = None,
-    ar: Numbers = None,
-    X: Numbers = None,
+    ar: Numbers | None = None,
+    X: Numbers | None = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     level: Numbers = LEVEL,
     power: Numbers = POWER,
-) -> Numbers:
+) -> Values:
     """The weight from which the rank test finds a component with probability `power`.
 
     Below it a fitted component is largely noise, and neither `expected_error` nor standard errors
@@ -64,23 +65,25 @@ def detection_threshold(
     if not is_traced(level, power) and power <= level:
         raise ValueError(f"power is {power}, which noise alone reaches: pass more than {level}.")
     signal = _signal(setting, typical=not isinstance(coef, CP))
-    *given, power = one_type(setting, signal, check_positive(T, "T"), level, power)
-    return _shaped(RankTest(*given).threshold(power), coef)
+    setting, signal, T, level, power = one_type(
+        setting, signal, check_positive(T, "T"), level, power
+    )
+    return _shaped(RankTest(setting, signal, T, level).threshold(power), coef)
 
 
 def detection_power(
     coef: CP | Sequence[int],
     T: Numbers,
-    weight: Numbers = None,
+    weight: Numbers | None = None,
     *,
     response_order: int | None,
     predictor_cov: NoiseCov = None,
-    ar: Numbers = None,
-    X: Numbers = None,
+    ar: Numbers | None = None,
+    X: Numbers | None = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     level: Numbers = LEVEL,
-) -> Numbers:
+) -> Values:
     """The probability that the rank test finds a component that a fit has left out.
 
     The arguments are those of `detection_threshold`, which is its inverse.
@@ -95,18 +98,17 @@ def detection_power(
     """
     setting = _described(coef, response_order, predictor_cov, ar, X, noise_cov, sparsity)
     T, level = check_positive(T, "T"), _check_probability(level, "level")
-    if weight is not None:
-        weight = check_finite(weight, "weight")
-        check_broadcast(T, weight, "weight")
-        T = numpy_for(T, weight).broadcast_arrays(T, weight)[0]
+    if (weights := None if weight is None else check_finite(weight, "weight")) is not None:
+        check_broadcast(T, weights, "weight")
+        T = numpy_for(T, weights).broadcast_arrays(T, weights)[0]
     elif not isinstance(coef, CP):
         raise ValueError("coef is a shape, which has no weight: pass weight, or a cpjax.CP.")
     signal = _signal(setting, typical=not isinstance(coef, CP))
-    *given, weight = one_type(setting, signal, T, level, weight)
-    return _shaped(RankTest(*given).power(weight), coef)
+    setting, signal, T, level, weights = one_type(setting, signal, T, level, weights)
+    return _shaped(RankTest(setting, signal, T, level).power(weights), coef)
 
 
-def _shaped(found: Numbers, coef: CP | Sequence[int]) -> Numbers:
+def _shaped(found: Values, coef: CP | Sequence[int]) -> Values:
     """Without the axis of components for a shape, and as a Python number if it is one."""
     found = found if isinstance(coef, CP) else found[..., 0]
     return found if is_traced(found) or found.ndim else found.item()
@@ -116,8 +118,8 @@ def _described(
     coef: CP | Sequence[int],
     order: int | None,
     predictor_cov: NoiseCov,
-    ar: Numbers,
-    X: Numbers,
+    ar: Numbers | None,
+    X: Numbers | None,
     noise_cov: NoiseCov,
     sparsity: Sparsity,
 ) -> Setting:
@@ -155,7 +157,7 @@ def _typical_signal(setting: Setting) -> Signal:
     return Signal(zero, zero + variances.mean(), zero + noise.mean())
 
 
-def _check_probability(value: Numbers, name: str) -> Numbers:
+def _check_probability(value: Numbers, name: str) -> Values:
     value = check_finite(value, name)
     if value.ndim or (not is_traced(value) and not 0 < value < 1):
         raise ValueError(f"{name} is {value}: pass one probability between 0 and 1.")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.envelope import refuse_derivative
@@ -31,8 +32,8 @@ def required_rows(
     *,
     response_order: int,
     predictor_cov: NoiseCov = None,
-    ar: Numbers = None,
-    X: Numbers = None,
+    ar: Numbers | None = None,
+    X: Numbers | None = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     weighted: bool = False,
@@ -40,7 +41,7 @@ def required_rows(
     intercept: bool = True,
     samples: int = SAMPLES,
     key: Array | None = None,
-) -> Numbers:
+) -> Values:
     """The smallest `T` at which `expected_error(...).estimation` is at most `target`.
 
     It is never below a component's free predictor parameters plus two: with fewer rows, a fit
@@ -65,7 +66,7 @@ def required_tar_rows(
     key: Array | None = None,
     lags: Sequence[int] | None = None,
     own_ridge: Numbers = OWN_RIDGE,
-) -> Numbers:
+) -> Values:
     """`required_rows` for a TAR: the inverse of `expected_tar_error`."""
     setting = autoregression(coef, noise_cov, sparsity, lags, own_ridge)
     setting = setting.weighting(weighted).sampling(finite_sample, intercept, samples, key)
@@ -78,15 +79,15 @@ def best_ridge(
     *,
     response_order: int,
     predictor_cov: NoiseCov = None,
-    ar: Numbers = None,
-    X: Numbers = None,
+    ar: Numbers | None = None,
+    X: Numbers | None = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     finite_sample: bool = False,
     intercept: bool = True,
     samples: int = SAMPLES,
     key: Array | None = None,
-) -> Numbers:
+) -> Values:
     """The ridge that minimises `expected_error(...).estimation`, shaped like `T`."""
     setting = regression(coef, response_order, predictor_cov, ar, X, noise_cov, sparsity)
     return ridge(setting.sampling(finite_sample, intercept, samples, key), T)
@@ -102,13 +103,13 @@ def best_tar_ridge(
     intercept: bool = True,
     samples: int = SAMPLES,
     key: Array | None = None,
-) -> Numbers:
+) -> Values:
     """`best_ridge` for a TAR."""
     setting = autoregression(check_coef(coef), noise_cov, sparsity)
     return ridge(setting.sampling(finite_sample, intercept, samples, key), T)
 
 
-def rows(setting: Setting, target: Numbers) -> Numbers:
+def rows(setting: Setting, target: Numbers) -> Values:
     """The rows that a checked setting needs."""
     if not setting.is_first_order:
         found = identified(setting, evaluate(_rows, setting, check_positive(target, "target")))
@@ -117,12 +118,12 @@ def rows(setting: Setting, target: Numbers) -> Numbers:
     return found if is_traced(found) else whole(found)
 
 
-def ridge(setting: Setting, T: Numbers) -> Numbers:
+def ridge(setting: Setting, T: Numbers) -> Values:
     """The best ridge of a checked setting."""
     return identified(setting, evaluate(_ridges, setting, check_positive(T, "T")))
 
 
-def whole(rows: Numbers) -> Numbers:
+def whole(rows: Values) -> Values:
     """Rows as a Python integer, or an array of integers."""
     found = np.vectorize(int)(rows)
     return found if found.ndim else found.item()

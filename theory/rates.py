@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov, eigenvalue_range
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
@@ -29,10 +30,10 @@ class Rate(NamedTuple):
         probability: A lower bound on the probability with which it holds.
     """
 
-    estimation: Numbers
-    prediction: Numbers
-    min_rows: Numbers
-    probability: Numbers
+    estimation: Values
+    prediction: Values
+    min_rows: Values
+    probability: Values
 
 
 class FittedConstant(NamedTuple):
@@ -43,8 +44,8 @@ class FittedConstant(NamedTuple):
         spread: The largest of those ratios over the smallest: 1 if the rate has the right shape.
     """
 
-    constant: Numbers
-    spread: Numbers
+    constant: Values
+    spread: Values
 
 
 def error_rate(
@@ -97,7 +98,7 @@ def tar_error_rate(
     return _checked_rate(coef, T, kappas, noise_cov, sparsity, sigma, constant, len(shape), lags)
 
 
-def lasso_rate(coef: CP, T: Numbers, *, constant: Numbers = 1.0) -> Numbers:
+def lasso_rate(coef: CP, T: Numbers, *, constant: Numbers = 1.0) -> Values:
     """`sqrt(S log(p_y q_x) / T)`, the estimation rate of the Lasso on vectorised data.
 
     `S` adds up the non-zero entries of the components, up to the size of the coefficient.
@@ -107,7 +108,7 @@ def lasso_rate(coef: CP, T: Numbers, *, constant: Numbers = 1.0) -> Numbers:
 
 def tucker_rate(
     coef: CP, T: Numbers, *, ranks: Sequence[int] | None = None, constant: Numbers = 1.0
-) -> Numbers:
+) -> Values:
     """`sqrt((sum_d r_d p_d + r_N L + prod_d r_d) / T)`, the estimation rate of the Tucker TAR.
 
     The sum is over the response's modes. The Tucker `ranks`, one per mode of the TAR
@@ -121,7 +122,7 @@ def tucker_rate(
 
 def shorr_rate(
     coef: CP, T: Numbers, *, ranks: Sequence[int] | None = None, constant: Numbers = 1.0
-) -> Numbers:
+) -> Values:
     """`r sqrt(s log(p_y^2 L) / T)`, the estimation rate of the sparse Tucker VAR (SHORR).
 
     `r` is the product of the Tucker `ranks`, as in `tucker_rate`, and `s` that of each mode's
@@ -187,8 +188,9 @@ def _rate(
 ) -> Rate:
     """`lags` is 0 for a regression."""
     modes, size = len(shape), float(math.prod(shape))
-    complexity: Numbers
-    condition: Numbers
+    complexity: Array | float
+    condition: Array | float
+    exponent: Array | float
     if all(level is None for level in levels):
         dims = sum(shape[:order]) + lags if lags else sum(shape)
         # log N is 0 for a single mode, which no bound can be.
@@ -222,10 +224,10 @@ def _tucker_ranks(coef: CP, ranks: Sequence[int] | None) -> Sequence[int]:
     return ranks
 
 
-def _over_rows(complexity: Numbers, T: Numbers, constant: Numbers) -> Numbers:
+def _over_rows(complexity: Values | float, T: Numbers, constant: Numbers) -> Values:
     checked = check_positive(T, "T"), check_positive(constant, "constant")
-    complexity, T, constant = _calls.one_type(complexity, *checked)
-    return constant * (complexity / T) ** 0.5
+    size, rows, factor = _calls.one_type(complexity, *checked)
+    return factor * (size / rows) ** 0.5
 
 
 def _non_zeros(coef: CP) -> Array:

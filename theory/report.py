@@ -13,7 +13,7 @@ from theory._rank_test import weak_components
 from theory._setting import Setting
 from theory._subject import Subject, subject_of
 from theory.diagnosis import Diagnosis
-from theory.planning import rows, whole
+from theory.planning import rows
 from theory.rates import error_rate, tar_error_rate
 from theory.spectrum import Kappas, tar_kappas, with_noise
 from theory.stationarity import spectral_radius, tar_shape
@@ -85,7 +85,7 @@ def diagnose(
 def _autoregression(report: Diagnosis, subject: Subject) -> Diagnosis:
     terms, lags, levels = subject.terms, subject.lags, subject.sparsity
     model = check_dynamics(terms, lags)
-    (shape, depth), radius = tar_shape(model), spectral_radius(terms, lags=lags)
+    (shape, depth), radius = tar_shape(model), float(spectral_radius(terms, lags=lags))
     noise_cov = _calls.check_covariance(subject.noise_cov, shape)
     skips = lags is not None and np.ndim(lags) == 1 and len(lags) < depth
     title = f"TAR({', '.join(map(str, lags)) if lags is not None and skips else depth})"
@@ -119,7 +119,7 @@ def _with_terms(report: Diagnosis, subject: Subject) -> Diagnosis:
     except ValueError as reason:
         return _noted(report, note, f"No expected error: {reason}")
     found, signal = sharp.detailed(setting, report.T, None)
-    needed = None if report.target is None else rows(setting, report.target)
+    needed = None if report.target is None else int(rows(setting, report.target))
     report = replace(report, expected=sharp.ExpectedError(*found[:2]), required_rows=needed)
     report = _noted(report, note, "The expected error allows for no penalty but own_ridge.")
     return _noted(report, weak_components(setting, signal, report.T, subject.fitted))
@@ -181,8 +181,8 @@ def _with_errors(report: Diagnosis, subject: Subject, build: Callable[[], Settin
             plain, weighted = (sharp.unit_error(judged.weighting(x)) for x in (False, True))
     except ValueError as reason:
         return _noted(report, f"No expected error: {reason}")
-    gain = (plain.estimation / weighted.estimation) ** 0.5
-    needed = None if target is None else whole(own.rows_for(target))
+    gain = float(plain.estimation / weighted.estimation) ** 0.5
+    needed = None if target is None else int(own.rows_for(target))
     report = replace(report, expected=own.at(T), required_rows=needed)
     report = replace(report, weighted=weighted.at(T), weighting_gain=gain)
     if gain > _WORTHWHILE_GAIN and not subject.weighted:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.core import linalg
-from cpjax.core.arrays import choose, draw
+from cpjax.core.arrays import Values, choose, draw
 from cpjax.core.cp import CP, canonical, gram, khatri_rao, largest, norm, normalize, truncate
 from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import full_precision
@@ -39,8 +39,8 @@ class Bracket(NamedTuple):
             `upper` for a minimum. That side is usually the nearer by far.
     """
 
-    lower: Numbers
-    upper: Numbers
+    lower: Values
+    upper: Values
     tensor: CP
 
 
@@ -83,7 +83,7 @@ def restricted_eigenvalues(
     _calls.check_dense_side(
         sizes["rank"] * max(X.shape[1:]), "One mode's eigenproblem", "use a lower rank"
     )
-    return evaluate(_eigenvalues, X, levels, check_key(key), **sizes)
+    return evaluate(_eigenvalues, X, levels, check_key(key), hurry=False, **sizes)
 
 
 def deviation(
@@ -105,10 +105,10 @@ def deviation(
     if len(X) != len(E):
         raise ValueError(f"X has {len(X)} rows and E has {len(E)}: pass the same number.")
     levels, sizes = _check_search(E.shape[1:] + X.shape[1:], rank, sparsity, starts, sweeps)
-    return evaluate(_deviation, X, E, levels, check_key(key), **sizes)
+    return evaluate(_deviation, X, E, levels, check_key(key), hurry=False, **sizes)
 
 
-def _check_rows(rows: Numbers, name: str, axes: int) -> Numbers:
+def _check_rows(rows: Numbers, name: str, axes: int) -> Values:
     rows = check_finite(rows, name)
     if rows.ndim < axes:
         raise ValueError(f"{name} has shape {rows.shape}: pass time first, and then its modes.")

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.checks import IdentificationWarning, warn
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
@@ -44,16 +45,16 @@ class ExpectedError(NamedTuple):
         prediction: The mean of `sum_t |<Bhat - B, X_t>|^2 / T`, a squared error.
     """
 
-    estimation: Numbers
-    prediction: Numbers
+    estimation: Values
+    prediction: Values
 
 
 class UnitError(NamedTuple):
     """The first-order squared errors times `T`, and one component's free predictor parameters."""
 
-    estimation: Numbers
-    prediction: Numbers
-    parameters: Numbers
+    estimation: Values
+    prediction: Values
+    parameters: Values
     signal: Signal
 
     def at(self, T: Numbers) -> ExpectedError:
@@ -61,7 +62,7 @@ class UnitError(NamedTuple):
         unit, T = one_type(self, check_positive(T, "T"))
         return ExpectedError((unit.estimation / T) ** 0.5, unit.prediction / T)
 
-    def rows_for(self, target: Numbers) -> Numbers:
+    def rows_for(self, target: Numbers) -> Values:
         """The rows that bring the estimation error down to `target`."""
         unit, target = one_type(self, check_positive(target, "target"))
         xp = numpy_for(unit, target)
@@ -74,12 +75,12 @@ def expected_error(
     *,
     response_order: int,
     predictor_cov: NoiseCov = None,
-    ar: Numbers = None,
-    X: Numbers = None,
+    ar: Numbers | None = None,
+    X: Numbers | None = None,
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     weighted: bool = False,
-    ridge: Numbers = None,
+    ridge: Numbers | None = None,
     finite_sample: bool = False,
     intercept: bool = True,
     samples: int = SAMPLES,
@@ -136,7 +137,7 @@ def expected_tar_error(
     noise_cov: NoiseCov = None,
     sparsity: Sparsity = None,
     weighted: bool = False,
-    ridge: Numbers = None,
+    ridge: Numbers | None = None,
     finite_sample: bool = False,
     intercept: bool = True,
     samples: int = SAMPLES,
@@ -165,7 +166,9 @@ def expected_tar_error(
     return errors(setting, T, ridge)
 
 
-def errors(setting: Setting, T: Numbers, ridge: Numbers = None) -> ExpectedError | DetailedError:
+def errors(
+    setting: Setting, T: Numbers, ridge: Numbers | None = None
+) -> ExpectedError | DetailedError:
     """The errors of a checked setting."""
     found: ExpectedError | DetailedError
     if ridge is None and setting.is_first_order:
@@ -178,12 +181,12 @@ def errors(setting: Setting, T: Numbers, ridge: Numbers = None) -> ExpectedError
     return ExpectedError(*found[:2]) if ridge is None and not setting.samples else found
 
 
-def detailed(setting: Setting, T: Numbers, ridge: Numbers) -> tuple[DetailedError, Signal]:
+def detailed(setting: Setting, T: Numbers, ridge: Numbers | None) -> tuple[DetailedError, Signal]:
     """The errors with a penalty, or in a finite sample."""
     return identified(setting, evaluate(_errors, setting, *cells(setting, T, ridge), hurry=True))
 
 
-def cells(setting: Setting, T: Numbers, ridge: Numbers) -> tuple[Numbers, Numbers]:
+def cells(setting: Setting, T: Numbers, ridge: Numbers | None) -> tuple[Values, Values | None]:
     """`T` and `ridge`, checked."""
     T = check_positive(T, "T")
     return T, None if ridge is None else _check_ridge(ridge, T, setting)
@@ -212,7 +215,7 @@ def unit_error(setting: Setting) -> UnitError:
     return found
 
 
-def identified(setting: Setting, found: Numbers) -> Numbers:
+def identified(setting: Setting, found: Result) -> Result:
     """`found`, unless it is concrete and fails because the model is not identified."""
     failed = not is_traced(found) and not np.isfinite(jax.tree.leaves(found)[0]).all()
     if failed and setting.terms is None:
@@ -220,7 +223,7 @@ def identified(setting: Setting, found: Numbers) -> Numbers:
     return found
 
 
-def _check_ridge(ridge: Numbers, T: Numbers, setting: Setting) -> Numbers:
+def _check_ridge(ridge: Numbers, T: Values, setting: Setting) -> Values:
     ridge = check_finite(ridge, "ridge")
     if not is_traced(ridge) and np.any(ridge < 0):
         raise ValueError(f"ridge has the value {ridge.min()}: pass numbers of 0 or more.")

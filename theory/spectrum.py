@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpjax.core.arrays import Values
 from cpjax.core.covariance import NoiseCov, eigenvalue_range
 from cpjax.core.cp import CP
 from theory import _circle
@@ -27,8 +28,8 @@ class Kappas(NamedTuple):
         kappa2: The largest.
     """
 
-    kappa1: Numbers
-    kappa2: Numbers
+    kappa1: Values | float
+    kappa2: Values | float
 
 
 class Spectrum(NamedTuple):
@@ -40,9 +41,9 @@ class Spectrum(NamedTuple):
         largest: The largest.
     """
 
-    angles: Numbers
-    smallest: Numbers
-    largest: Numbers
+    angles: Values
+    smallest: Values
+    largest: Values
 
 
 def tar_kappas(
@@ -71,7 +72,9 @@ def tar_kappas(
     return evaluate(_tar_kappas, model, noise_cov)
 
 
-def with_noise(mus: Sequence[float], noise_cov: NoiseCov, shape: tuple[int, ...]) -> Kappas:
+def with_noise(
+    mus: Sequence[Values | float], noise_cov: NoiseCov, shape: tuple[int, ...]
+) -> Kappas:
     """The kappas, from a TAR's concrete `mu_min` and `mu_max`."""
     return evaluate(_scaled, np.array(mus), noise_cov, shape=shape)
 
@@ -124,7 +127,7 @@ def ar_kappas(ar: Numbers) -> Kappas:
     return evaluate(_ar_kappas, check_ar(ar))
 
 
-def _check_phi(phi: Numbers | MovingAverage) -> Numbers:
+def _check_phi(phi: Numbers | MovingAverage) -> Values:
     phi = check_finite(phi.to_dense() if isinstance(phi, MovingAverage) else phi, "phi")
     if phi.ndim != 3 or phi.shape[2] > phi.shape[1]:
         raise ValueError(f"phi has shape {phi.shape}: pass (terms, q_x, q_eps), with q_eps <= q_x.")

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from cpjax.core import linalg, radius, tar
+from cpjax.core.arrays import Values
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
-from theory._calls import Numbers, check_coef, check_count, check_dense_side, evaluate, is_traced
+from theory._calls import check_coef, check_count, check_dense_side, evaluate, is_traced
 from theory._dynamics import Dynamics, General, check_dynamics
 
 Checked = TypeVar("Checked", bound=CP | General)
@@ -31,18 +32,18 @@ class MovingAverage(NamedTuple):
         predictor: The factors of `V`.
     """
 
-    response: tuple[Numbers, ...]
-    cores: Numbers
-    predictor: tuple[Numbers, ...]
+    response: tuple[Values, ...]
+    cores: Values
+    predictor: tuple[Values, ...]
 
-    def to_dense(self) -> Numbers:
+    def to_dense(self) -> Values:
         """`Psi_0` to `Psi_(terms - 1)`, shape `(terms, p_y, p_y)`, for `p_y` up to 5,000."""
         side = math.prod(len(factor) for factor in self.response)
         check_dense_side(side, "Each MA coefficient", "work with the cores")
         return evaluate(_dense_terms, self)
 
 
-def spectral_radius(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Numbers:
+def spectral_radius(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Values:
     """The spectral radius of a TAR's companion matrix. The TAR is stationary if it is below 1.
 
     Args:
@@ -54,7 +55,7 @@ def spectral_radius(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Num
     return _radius_of(check_dynamics(coef, lags))
 
 
-def companion_eigenvalues(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Numbers:
+def companion_eigenvalues(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Values:
     """`L * R` eigenvalues in falling modulus, among them all the companion's non-zero ones.
 
     With own lags or mode terms, they are all those of `companion_matrix`.
@@ -65,7 +66,7 @@ def companion_eigenvalues(coef: Dynamics, *, lags: Sequence[int] | None = None) 
     return evaluate(_reduced_eigenvalues, model)
 
 
-def companion_matrix(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Numbers:
+def companion_matrix(coef: Dynamics, *, lags: Sequence[int] | None = None) -> Values:
     """The dense companion matrix, of side `L * p_y`, which may be up to 5,000."""
     model = check_dynamics(coef, lags)
     shape, depth = tar_shape(model)
@@ -104,13 +105,13 @@ def check_stationary(model: Checked) -> Checked:
     return model
 
 
-def _radius_of(model: CP | General) -> Numbers:
+def _radius_of(model: CP | General) -> Values:
     if isinstance(model, General):
         return evaluate(radius.operator_radius, model.terms, lags=model.lags)
     return evaluate(_radius, model)
 
 
-def _blank(array: Numbers) -> np.ndarray:
+def _blank(array: Values) -> np.ndarray:
     return np.zeros(array.shape)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from cpjax.core import linalg
+from cpjax.core.arrays import Values
 from cpjax.core.cp import CP, normalize
 from cpjax.core.precision import full_precision
-from theory._calls import Numbers, check_coef, evaluate
+from theory._calls import check_coef, evaluate
 from theory._singular import singular_values
 
 MAX_EXACT_RANK = 10
@@ -27,10 +28,10 @@ class Identifiability(NamedTuple):
             weight of zero. The condition is only sufficient, so `False` proves nothing.
     """
 
-    kruskal_ranks: Numbers
-    exact: Numbers
-    required: Numbers
-    unique: Numbers
+    kruskal_ranks: Values
+    exact: Values
+    required: Values
+    unique: Values
 
 
 def identifiability(coef: CP) -> Identifiability:

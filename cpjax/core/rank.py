@@ -25,14 +25,14 @@ from cpjax.core.cp import CP
 from cpjax.core.estimator import fit
 from cpjax.core.model import predict
 from cpjax.core.precision import floats, full_precision
-from cpjax.core.rank_one import STARTS, conjugate_gradients, largest_fall, ratio
+from cpjax.core.rank_one import STARTS, conjugate_gradients, largest_fall, ratio, starting_loadings
 from cpjax.core.regression_data import centred, check_shapes
 from cpjax.core.solver import solve
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 
 Coefficients = TypeVar("Coefficients")
 
-_REFIT_STEPS, _PROBES = 8, 12
+_REFIT_STEPS, PROBES = 8, 12
 # Resamples are searched side by side, up to this many, or this many cells in all.
 _MOST_AT_ONCE, _MOST_CELLS = 10, 2**22
 
@@ -104,6 +104,7 @@ def rank_test(
 
     def fitted(coefficients: tuple[CP | None, Array]) -> Array:
         cp, level = coefficients
+        cp = cp if sparsity is None else on_support(coef, cp)
         level = jnp.broadcast_to(level, Y.shape) * jnp.asarray(intercept).astype(Y.dtype)
         return level if cp is None else level + predict(cp, X)
 
@@ -145,7 +146,8 @@ def choose_rank(
         start = jax.tree.map(
             lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, rank, -1), coef, extra
         )
-        return solve(start, x, y, **penalty).coef
+        # A vector has no rank above 1, and the solver would switch its spare components on.
+        return start if len(coef.shape) == 1 else solve(start, x, y, **penalty).coef
 
     # The test comes last, so that no fit is wasted, and so the first turn has nothing to add.
     def turn(state: tuple[Array, CP, Array, Array]) -> tuple[Array, CP, Array, Array]:
@@ -194,12 +196,11 @@ def residual_test(
     width = max(1, min(_MOST_AT_ONCE, _MOST_CELLS // residuals.size))
     groups = math.ceil((draws + 1) / width)
 
-    count, first = groups * width + _PROBES, STARTS * sum(shape)
+    count, first = groups * width + PROBES, STARTS * sum(shape)
     noise = draw(jax.random.normal, key, (first + count * len(X),)).astype(dtype)
-    starts = jnp.split(noise[:first].reshape(STARTS, -1), np.cumsum(shape)[:-1], axis=1)
     signs = jnp.where(noise[first:] < 0, -1, 1).astype(dtype)
     signs = signs.reshape(count, len(X), *[1] * (residuals.ndim - 1)).at[0].set(1)
-    refitted = _refit(fitted, estimate, residuals, signs[-_PROBES:])
+    refitted = linear_refit(fitted, estimate, residuals, signs[-PROBES:])
     levels = sparsity_levels(sparsity, len(shape))
 
     def search(signs: Array) -> tuple[Array, Array]:
@@ -209,7 +210,8 @@ def residual_test(
 
     # The data's own refit comes first, so that the resamples hold nothing that a penalty left.
     residuals = refitted(residuals)
-    found = jax.lax.map(search, signs[:-_PROBES].reshape(groups, width, *signs.shape[1:]))
+    starts = starting_loadings(residuals, shape, noise[:first], levels)
+    found = jax.lax.map(search, signs[:-PROBES].reshape(groups, width, *signs.shape[1:]))
     falls, squares = (part.ravel()[: draws + 1] for part in found)
     # A resample has lost its degrees of freedom twice.
     falls = ratio(falls, squares) * squares[0] * y_unit**2
@@ -217,10 +219,13 @@ def residual_test(
     return RankTest(falls[0], jnp.where(jnp.isnan(falls[0]), jnp.nan, pvalue), falls[1:])
 
 
-def _refit(
+def linear_refit(
     fitted: Callable[[Coefficients], Array], estimate: Coefficients, residuals: Array, signs: Array
 ) -> Callable[[Array], Array]:
-    """The map from errors to what is left of them after a linearised refit of the model."""
+    """The map from errors to what is left of them after a linearised refit of the model.
+
+    `signs` holds `PROBES` random signs for each row of `residuals`, which set the solver's scaling.
+    """
     flat, unravel = ravel_pytree(estimate)
     push = jax.linearize(lambda flat: fitted(unravel(flat)), flat)[1]
 
@@ -238,6 +243,11 @@ def _refit(
         return errors - push(change)
 
     return refitted
+
+
+def on_support(estimate: Coefficients, values: Coefficients) -> Coefficients:
+    """`values` with zeros wherever `estimate` has them."""
+    return jax.tree.map(lambda old, new: jnp.where(old == 0, 0, new), estimate, values)
 
 
 def _in_unit_range(data: Array) -> tuple[Array, Array]:

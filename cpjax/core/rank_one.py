@@ -1,7 +1,7 @@
 """How far one more component can lower the loss: a search that is cheap enough to repeat 100 times.
 
 A component with response pattern `a` and factor series `f` lowers the loss of the errors `E` by
-`(f'E a)^2 / (f'f + ridge)`. The search raises that by a fixed number of block updates from random
+`(f'E a)^2 / (f'f + ridge)`. The search raises that by a fixed number of block updates from a few
 starts. It need not find the maximum: a test is valid if data and resamples get the same search.
 
 NumPy arrays are computed in NumPy, so that a fit's summary compiles nothing. Leading axes of the
@@ -27,7 +27,7 @@ Floats = TypeVar("Floats", Array, np.ndarray)
 Carry = TypeVar("Carry")
 
 STARTS = 10
-_SWEEPS, _SOLVER_STEPS = 6, 2
+_OPENING_SWEEPS, _SWEEPS, _SOLVER_STEPS = 30, 6, 2
 
 
 def largest_fall(
@@ -42,41 +42,52 @@ def largest_fall(
     Args:
         errors: Shape `(batch, T, p...)`.
         X: Shape `(T, q...)`, with entries of about 1.
-        starts: For each mode of the coefficient, `(starts, dim)` random numbers.
+        starts: For each mode of the coefficient, `(starts, dim)` loadings to start from.
         levels: Each mode's sparsity level, or None.
         ridge: The penalty on the squared weight.
     """
     xp, order, (batch, T) = _module(errors), errors.ndim - 2, errors.shape[:2]
-    flat, shape = errors.reshape(batch, T, -1), errors.shape[2:]
+    flat = errors.reshape(batch, T, -1)
     unfolded = [xp.moveaxis(X, (d, 0), (-2, -1)) for d in range(1, X.ndim)]
     unfolded = [x.reshape(-1, *x.shape[-2:]) for x in unfolded]
     inverses = [_inverse_gram(x, ridge) for x in unfolded]
     one = xp.ones((batch, len(starts[0]), 1), errors.dtype)
 
-    def pattern(loadings: Sequence[Floats]) -> Floats:
-        return functools.reduce(
-            lambda a, b: (a[..., None] * b[..., None, :]).reshape(*one.shape[:2], -1), loadings, one
-        )
-
     def sweep(carry: tuple[list[Floats], Floats]) -> tuple[list[Floats], Floats]:
-        response, predictor, series = carry[0][:order], carry[0][order:], carry[1]
-        cross = (series @ flat).reshape(*one.shape[:2], *shape)
-        for d, dim in enumerate(shape):
-            fibres = xp.moveaxis(cross, d + 2, 2).reshape(*one.shape[:2], dim, -1)
-            others = pattern(response[:d] + response[d + 1 :])
-            response[d] = _unit(xp.sum(fibres * others[:, :, None], axis=-1), levels[d])
-        target = pattern(response) @ flat.mT
+        response, predictor = carry[0][:order], carry[0][order:]
+        target = _pattern(one, response) @ flat.mT
         for d, (x, inverse) in enumerate(zip(unfolded, inverses, strict=True)):
-            Z = xp.tensordot(pattern(predictor[:d] + predictor[d + 1 :]), x, 1)
+            Z = xp.tensordot(_pattern(one, predictor[:d] + predictor[d + 1 :]), x, 1)
             solution = _regress(Z, target, predictor[d], inverse, ridge)
             predictor[d] = _unit(solution, levels[order + d])
-        return response + predictor, xp.sum(Z * predictor[-1][..., None], axis=-2)
+        series = xp.sum(Z * predictor[-1][..., None], axis=-2)
+        cross = series @ flat
+        response = _aligned(response, cross, levels)
+        fall = ratio(_dot(cross, _pattern(one, response)) ** 2, _dot(series, series) + ridge)
+        return response + predictor, fall
 
     loadings = [_unit(start[None] * one, None) for start in starts]
-    series = xp.tensordot(pattern(loadings[order:]), X.reshape(T, -1).T, 1)
-    loadings, series = _repeat(xp, _SWEEPS, sweep, (loadings, series))
-    inner = _dot(series, pattern(loadings[:order]) @ flat.mT)
-    return xp.max(ratio(inner**2, _dot(series, series) + ridge), axis=(1, 2))
+    return xp.max(_repeat(xp, _SWEEPS, sweep, (loadings, 0 * one))[1], axis=(1, 2))
+
+
+def starting_loadings(
+    errors: Floats, shape: Sequence[int], normals: Floats, levels: Sequence[ArrayLike | None]
+) -> list[Floats]:
+    """Starts for a coefficient of this `shape`, from `STARTS * sum(shape)` normal numbers.
+
+    Half of them get response loadings along which `errors`, `(T, p...)`, vary most. Those do not
+    depend on the signs of the rows, so one set of starts serves all resamples.
+    """
+    xp, order, flat = _module(errors), errors.ndim - 1, errors.reshape(len(errors), -1)
+    starts = xp.split(normals.reshape(STARTS, -1), np.cumsum(shape)[:-1], axis=1)
+    one = xp.ones((1, STARTS // 2, 1), errors.dtype)
+
+    def sweep(response: list[Floats]) -> list[Floats]:
+        return _aligned(response, _pattern(one, response) @ flat.T[None] @ flat[None], levels)
+
+    found = _repeat(xp, _OPENING_SWEEPS, sweep, [x[None, : STARTS // 2] for x in starts[:order]])
+    pairs = zip(found, starts, strict=False)
+    return [xp.concatenate([x[0], start[STARTS // 2 :]]) for x, start in pairs] + starts[order:]
 
 
 def conjugate_gradients(
@@ -109,6 +120,27 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
     """`top / bottom`, and 0 where `bottom` is 0."""
     xp = _module(bottom)
     return xp.where(bottom == 0, 0, top / xp.where(bottom == 0, 1, bottom))
+
+
+def _aligned(
+    loadings: list[Floats], tensor: Floats, levels: Sequence[ArrayLike | None]
+) -> list[Floats]:
+    """One power iteration towards the best rank-one approximation of each flattened `tensor`."""
+    xp, loadings, batch = _module(tensor), list(loadings), tensor.shape[:2]
+    one = xp.ones((*batch, 1), tensor.dtype)
+    tensor = tensor.reshape(*batch, *(loading.shape[-1] for loading in loadings))
+    for d, dim in enumerate(tensor.shape[2:]):
+        fibres = xp.moveaxis(tensor, d + 2, 2).reshape(*batch, dim, -1)
+        others = _pattern(one, loadings[:d] + loadings[d + 1 :])
+        loadings[d] = _unit(xp.sum(fibres * others[:, :, None], axis=-1), levels[d])
+    return loadings
+
+
+def _pattern(one: Floats, loadings: Sequence[Floats]) -> Floats:
+    """The flattened outer product of the loadings, for each member and start."""
+    for loading in loadings:
+        one = (one[..., None] * loading[..., None, :]).reshape(*one.shape[:2], -1)
+    return one
 
 
 def _regress(

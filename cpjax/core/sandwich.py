@@ -124,7 +124,7 @@ def sandwich(
             contracted with their `tangents`.
         response_gram: The Gram matrix of the response `tangents`.
         projectors: Those of the predictor modes.
-        ridge: The penalty on the squared weights.
+        ridge: The penalty on the squared weights, or on each of them.
         weighted_gram: For weighted least squares, the Gram matrix of the response `tangents` in
             the metric of the weights. Scale those to a smallest eigenvalue of about 1.
     """
@@ -132,9 +132,9 @@ def sandwich(
     eps, extra = jnp.finfo(dtype).eps, len(response_gram) // rank - 1
     # The ridge's root has no derivative at 0, so the whitening holds it fixed.
     moving = jnp.asarray(ridge, dtype) if isinstance(ridge, Array) else None
-    ridge = jax.lax.stop_gradient(jnp.asarray(ridge, dtype))
+    ridge = jnp.broadcast_to(jax.lax.stop_gradient(jnp.asarray(ridge, dtype)), (rank,))
 
-    def whiten(scores: Array, *projectors: Array) -> tuple[Array, Array, Array]:
+    def whiten(scores: Array, ridge: Array, *projectors: Array) -> tuple[Array, Array, Array]:
         free = block_diag(jnp.ones((1, 1), dtype), *projectors)
         eye = jnp.eye(len(free), dtype=dtype)
         size = jnp.sqrt(jnp.sum(scores**2) / len(free) + ridge)
@@ -147,15 +147,15 @@ def sandwich(
         informative = jnp.max(jnp.abs(inverse)) * size < eps**-0.85
         return scores @ inverse, jnp.vstack([jnp.hstack([shared, link]), below]), informative
 
-    white, unwhiten, informative = jax.vmap(whiten, (1, *[0] * len(projectors)), (1, 0, 0))(
-        scores.reshape(len(scores), rank, -1), *projectors
+    white, unwhiten, informative = jax.vmap(whiten, (1, 0, *[0] * len(projectors)), (1, 0, 0))(
+        scores.reshape(len(scores), rank, -1), ridge, *projectors
     )
     hessian = _product(response_gram, white)
     component = np.arange(len(hessian)) // (len(hessian) // rank)
     eye = jnp.eye(len(hessian), dtype=dtype)
     hessian = jnp.where(jnp.equal(component[:, None], component[None]), eye, hessian)
     if moving is not None:
-        hessian += (moving - ridge) * _penalty(response_gram, projectors, unwhiten)
+        hessian += (moving - ridge)[component, None] * _penalty(response_gram, projectors, unwhiten)
     if weighted_gram is not None:
         hessian += _product(weighted_gram - response_gram, white)
     half = linalg.solve_triangular(linalg.cholesky(hessian), eye, lower=True)

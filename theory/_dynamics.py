@@ -18,6 +18,9 @@ class Fitted(Protocol):
     @property
     def model(self) -> Any: ...
 
+    @property
+    def components(self) -> Any: ...
+
     def noise_covariance(self, form: str) -> NoiseCov: ...
 
 

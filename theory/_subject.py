@@ -64,6 +64,9 @@ def subject_of(
     record = model.model
     sample, options, rows = record.sample, record.options, record.sample.time.size
     notes = [problem.message for problem in record.problems]
+    table = model.components
+    if len(weak := table.index[~table["detected"]]):
+        notes.append(f"Components {weak.tolist()} are not detected: they may be fitted to noise.")
     if sample.has_gaps or record.row_weights is not None:
         notes.append("The theory is of complete rows of equal weight, which this fit's are not.")
     correlated = None

@@ -108,7 +108,7 @@ class Average:
         )
 
     def summary(self) -> str:
-        """A report of the data, and of each member's weight and terms."""
+        """A report of the data, and of each member's share and terms."""
         return self._summary().text()
 
     def save(self, path: FilePath) -> None:
@@ -136,7 +136,7 @@ class Average:
             )
 
     def _summary(self) -> Summary:
-        table, notes = [("Member", "Weight", "Rank", "Ridge", "Terms")], []
+        table, notes = [("Member", "Share", "Rank", "Ridge", "Terms")], []
         for place, (fit, weight) in enumerate(zip(self.fits, self.weights, strict=True)):
             lags = f"; lags {list(fit.sample.lag_list)}" if fit.sample.lags else ""
             terms = ", ".join(term_names(fit.model)) + lags

@@ -8,13 +8,15 @@ import numpy as np
 
 from cpjax import inference
 from cpjax.archive import FilePath
-from cpjax.core import CP, Status
+from cpjax.core import CP, RankTest, Status
 from cpjax.fitting import storage
+from cpjax.fitting.component_table import component_table
 from cpjax.fitting.summary import summarize, term_names
 from cpjax.inference import Bootstrap, Likelihood, Parameters, Whiteness
+from cpjax.inference.detection import detected
 from cpjax.labelled.labels import Labels, counted
 from cpjax.labelled.lazy import pd, xr
-from cpjax.models import algebra, components, effects, origin
+from cpjax.models import algebra, components, copies, effects, origin
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Model
 from cpjax.models.options import Levels
@@ -76,9 +78,26 @@ class Fit:
 
     @property
     def loadings(self) -> dict[str, xr.DataArray]:
-        """Each mode's unit loadings by its name, with the dimensions `(mode, "component")`."""
-        found = components.label_factors(self.model, self.coef.factors)
-        return {name: loadings[:, : self.rank] for name, loadings in found.items()}
+        """Each mode's unit loadings by its name, with the dimensions `(mode, "component")`.
+
+        Copies of a component, which a ridge makes of spare rank, get one column: see `components`.
+        """
+        return components.label_factors(self.model, copies.reported(self.model).factors)
+
+    @property
+    def detected(self) -> np.ndarray:
+        """Whether each component of `coef` stands clear of the noise, and is no copy of another."""
+        return detected(self.model)
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """A row for each distinct component, under its number in `coef`.
+
+        `copies` counts the components of `coef` that it stands for, and `weight` is their total.
+        `signal_to_noise` is the loss that it saves, over the most that a component fitted to noise
+        plausibly would. Above 1 it is `detected`.
+        """
+        return component_table(self.model)
 
     @property
     def factor_series(self) -> LikeY:
@@ -160,6 +179,20 @@ class Fit:
             A matrix of unit Frobenius norm: the weight is left out.
         """
         return components.interaction(self.model, mode_a, mode_b, component)
+
+    def effect_map(
+        self, response_mode: str | int, predictor_mode: str | int, *, how: str = "sum"
+    ) -> xr.DataArray:
+        """How one mode's labels act on another's, over all terms. See `inference.effect_map`."""
+        return inference.effect_map(self, response_mode, predictor_mode, how=how)
+
+    def rank_test(self, *, draws: int = 99, seed: int = 0) -> RankTest:
+        """Whether the residuals hold one more component. See `inference.rank_test`."""
+        return inference.rank_test(self, draws=draws, seed=seed)
+
+    def stability(self, blocks: int = 5, seeds: int = 3) -> xr.DataArray:
+        """How well each component comes back in refits. See `inference.stability`."""
+        return inference.stability(self, blocks, seeds)
 
     def standard_errors(self, *, robust: bool = False) -> Parameters:
         """`.weights` and `.factors`, shaped like `coef`'s. See `inference.standard_errors`."""

@@ -11,7 +11,9 @@ import numpy as np
 
 from cpjax.core import Status
 from cpjax.fitting.advice import advice
+from cpjax.fitting.component_table import component_rows, copy_notes
 from cpjax.inference import likelihood
+from cpjax.inference.detection import doubts
 from cpjax.inference.errors import weight_errors
 from cpjax.labelled.labels import Axis
 from cpjax.models.diagnostics import listed_rows
@@ -19,7 +21,7 @@ from cpjax.models.model import Model
 from cpjax.models.sample import Sample
 from cpjax.models.series import span
 
-_WIDTH = 88
+_WIDTH, _TABLE_WIDTH, _NARROWEST_COLUMN = 88, 100, 20
 Facts = list[tuple[str, str]]
 
 
@@ -54,7 +56,7 @@ class Summary(NamedTuple):
                 value, _WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent
             )
         if self.table:
-            blocks.append(_aligned(self.table, ">" * (len(self.table[0]) - 1) + "<"))
+            blocks.append(_aligned(self.table))
         blocks += [textwrap.wrap(note, _WIDTH) for note in self.notes]
         return Report("\n\n".join("\n".join(lines) for lines in blocks))
 
@@ -70,16 +72,16 @@ class Summary(NamedTuple):
 
 
 def summarize(model: Model, *, thorough: bool = True) -> Summary:
-    """The summary. Only a thorough one has what takes time: standard errors and advice."""
+    """The summary. Only a thorough one has what takes time: errors, detection and advice."""
     sample = model.sample
     errors, note = weight_errors(model) if thorough and model.options.rank else (None, "")
     notes = [f"Warning: {problem.message}" for problem in model.problems]
-    notes += [*(advice(model) if thorough else []), *([note] if note else [])]
+    notes += [*copy_notes(model), *([doubts(model), *advice(model)] if thorough else []), note]
     return Summary(
         "CP tensor autoregression" if sample.lags else "CP tensor regression",
         [*data_facts(sample), *_settings(model), *_outcome(model)],
-        _components(model, errors) if model.options.rank else [],
-        notes,
+        component_rows(model, errors, thorough) if model.options.rank else [],
+        list(filter(None, notes)),
     )
 
 
@@ -138,7 +140,9 @@ def _settings(model: Model) -> Facts:
     if options.noise != "scalar":
         facts.append(("Noise", f"{options.noise}, by maximum likelihood"))
     if sample.weights is not None:
-        facts.append(("Row weights", f"{sample.weights.min():g} to {sample.weights.max():g}"))
+        facts.append(
+            ("Rows count", f"{sample.weights.min():g} to {sample.weights.max():g} times each")
+        )
     if model.wild is not None:
         rows = listed_rows(model.wild, sample.time, sample.first_row)
         facts.append(("Wild rows", f"{model.wild.sum()} downweighted ({rows})" if rows else "none"))
@@ -183,21 +187,6 @@ def _explained(model: Model) -> str:
     return f"{1 - left / total:.4f}" if total > 0 else "undefined"
 
 
-def _components(model: Model, errors: np.ndarray | None) -> list[tuple[str, ...]]:
-    columns = [
-        ["Component", *map(str, range(model.coef.rank))],
-        ["Weight", *(f"{weight:.5g}" for weight in model.coef.weights)],
-    ]
-    if errors is not None:
-        columns.append(["Std. error", *(f"{error:.3g}" for error in errors)])
-    peaks = [
-        [str(i if axis.index is None else axis.index[i]) for i in np.abs(factor).argmax(axis=0)]
-        for axis, factor in zip(model.sample.axes, model.coef.factors, strict=True)
-    ]
-    columns.append(["Largest loading in each mode", *map(", ".join, zip(*peaks, strict=True))])
-    return list(zip(*columns, strict=True))
-
-
 def _counted(chosen: np.ndarray, what: str) -> list[str]:
     return [f"{what}: {chosen.sum():,}"] if chosen.any() else []
 
@@ -206,10 +195,18 @@ def _shape(modes: Sequence[Axis]) -> str:
     return " x ".join(f"{mode.name} ({mode.size})" for mode in modes) or "scalar"
 
 
-def _aligned(rows: Sequence[Sequence[str]], alignment: str) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    formats = [f"{{:{side}{width}}}" for side, width in zip(alignment, widths, strict=True)]
-    return ["  ".join(formats).format(*row).rstrip() for row in rows]
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Columns set to the right, but for the last, which wraps after its commas if it must."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
+    lines = []
+    for *cells, last in rows:
+        start = "".join(f"{cell:>{width}}  " for cell, width in zip(cells, widths, strict=True))
+        room = max(_TABLE_WIDTH - len(start), _NARROWEST_COLUMN)
+        # A null character holds the words of an item together.
+        items = [x.replace(" ", "\0") if len(x) < room else x for x in last.split(", ")]
+        first, *rest = textwrap.wrap(", ".join(items), room, break_on_hyphens=False) or [""]
+        lines += [start + first, *(" " * len(start) + line for line in rest)]
+    return [line.replace("\0", " ").rstrip() for line in lines]
 
 
 def _cells(tag: str, texts: Sequence[str]) -> str:

@@ -134,10 +134,11 @@ class TARFit(Fit):
         keep: Sequence[str | int] | None = None,
         noise: str = "modewise",
         normalize: bool = True,
+        channel: str = "both",
     ) -> xr.DataArray:
         """Forecast-error variance by a mode's labels. See `inference.variance_decomposition`."""
         return inference.variance_decomposition(
-            self, by, steps, keep=keep, noise=noise, normalize=normalize
+            self, by, steps, keep=keep, noise=noise, normalize=normalize, channel=channel
         )
 
     def granger_test(self, cause: Cause) -> Granger:

@@ -2,7 +2,6 @@
 
 from cpjax.inference.criteria import Likelihood, likelihood
 from cpjax.inference.errors import (
-    Parameters,
     confidence_intervals,
     interaction_interval,
     standard_errors,
@@ -16,10 +15,14 @@ from cpjax.inference.forecasts import (
 )
 from cpjax.inference.granger import Granger, granger_test
 from cpjax.inference.impulses import impulse_response, variance_decomposition
+from cpjax.inference.intervals import Parameters
+from cpjax.inference.maps import effect_map
 from cpjax.inference.noise import noise_covariance
 from cpjax.inference.nowcasts import Nowcast
 from cpjax.inference.other_terms import term_errors
+from cpjax.inference.rank import rank_test
 from cpjax.inference.resampling import Bootstrap, bootstrap
+from cpjax.inference.stability import stability
 from cpjax.inference.whiteness import Whiteness, whiteness_test
 
 __all__ = [
@@ -32,6 +35,7 @@ __all__ = [
     "bootstrap",
     "conditional_forecast",
     "confidence_intervals",
+    "effect_map",
     "forecast_covariance",
     "forecast_interval",
     "forecast_quantiles",
@@ -40,7 +44,9 @@ __all__ = [
     "interaction_interval",
     "likelihood",
     "noise_covariance",
+    "rank_test",
     "simulate_paths",
+    "stability",
     "standard_errors",
     "term_errors",
     "variance_decomposition",

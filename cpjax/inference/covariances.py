@@ -35,6 +35,10 @@ class Diagonal(NamedTuple):
         kept.swapaxes(0, mode)[index] = self.variances.swapaxes(0, mode)[index]
         return Diagonal(kept)
 
+    def only(self, mode: int, index: int) -> Diagonal:
+        """The covariance of one slice of the noise, with zeros elsewhere."""
+        return self.explained_by(mode, index)
+
 
 class Modewise(NamedTuple):
     """A Kronecker product of one matrix per mode. The methods are those of `Diagonal`.
@@ -71,6 +75,11 @@ class Modewise(NamedTuple):
         part = column[:, None] / np.sqrt(column[index]) * self.varies.take(index, mode).any()
         return self._replace(roots=(*self.roots[:mode], part, *self.roots[mode + 1 :]))
 
+    def only(self, mode: int, index: int) -> Modewise:
+        roots = list(self.explained_by(mode, index).roots)
+        roots[mode] = roots[mode] * np.eye(len(roots[mode]), 1, -index)
+        return self._replace(roots=tuple(roots))
+
 
 class Full(NamedTuple):
     """The summed outer products of the rows of `root`. The methods are those of `Diagonal`."""
@@ -97,6 +106,11 @@ class Full(NamedTuple):
         self.require_rows(known.shape[1])
         basis, sizes, _ = np.linalg.svd(known / np.linalg.norm(known, axis=0), full_matrices=False)
         return Full(self.colour(basis.T[sizes > np.finfo(float).eps ** 0.75]))
+
+    def only(self, mode: int, index: int) -> Full:
+        kept = np.zeros_like(self.root)
+        kept.swapaxes(0, mode + 1)[index] = self.root.swapaxes(0, mode + 1)[index]
+        return Full(kept)
 
     def require_rows(self, known: int) -> None:
         """Refuse to condition on so many series that they would seem to explain all others."""

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 
 from cpjax.checks import flag
 from cpjax.core import CP, sandwich
-from cpjax.core.accuracy import covariance_blocks
+from cpjax.core.accuracy import covariance_blocks, weight_bias
 from cpjax.inference.checks import (
     critical_value,
     double_precision,
     require_components,
 )
 from cpjax.inference.influence import influence, shared_count
+from cpjax.inference.intervals import Parameters, errors_of, interval_table, limits_of, screened
 from cpjax.labelled.lazy import xr
-from cpjax.models.components import interaction, interaction_indices, label_factors
+from cpjax.models.components import interaction, interaction_indices
+from cpjax.models.copies import joined, places_of, reported, ridges_of
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Fitted, Model, model_of
 
@@ -27,27 +27,14 @@ CHEAP_COORDINATES = 1000
 _CHEAP_CELLS, _CORRELATED_PASSES = 2e7, 10
 
 
-class Parameters(NamedTuple):
-    """One number for each parameter of a coefficient: its standard error, or a limit.
-
-    Attributes:
-        weights: Shaped like `coef.weights`.
-        factors: Shaped like `coef.factors`.
-        loadings: The same as `factors`, labelled like a fit's `loadings`.
-    """
-
-    weights: np.ndarray
-    factors: tuple[np.ndarray, ...]
-    loadings: dict[str, xr.DataArray]
-
-
 def standard_errors(fit: Fitted | Model, *, robust: bool = False) -> Parameters:
     """The first-order standard errors of the weights and the unit loadings.
 
     The noise may be correlated across series in any way, but not over time. The errors take the
     rank as given. A sparse fit's take its support as given too, and are 0 outside it. A ridge
     fit's describe its spread around its own shrunken mean, and leave the bias out. They allow
-    for the estimation of the other terms, and for the weights of rows and series.
+    for the estimation of the other terms, and for the weights of rows and series. Copies
+    under a ridge have the errors of the one component that they add up to, and share its weight's.
 
     Args:
         fit: A fitted model, with up to 6,000 weights and loadings.
@@ -57,22 +44,30 @@ def standard_errors(fit: Fitted | Model, *, robust: bool = False) -> Parameters:
 
     Raises:
         ValueError: If the fit is not identified, or not stationary.
+
+    Warns:
+        IdentificationWarning: If a component is not `detected`. Its errors then mean nothing.
     """
     model = model_of(fit)
-    deviations = _deviations(component_covariances(model, robust))
-    weights, *factors = np.split(deviations.T, _starts(model.coef))
-    return parameters(model, CP(weights[0], tuple(factors)))
+    return errors_of(model, _deviations(component_covariances(model, robust), model.coef))
 
 
 def confidence_intervals(
     fit: Fitted | Model, *, level: float = 0.95, robust: bool = False
 ) -> tuple[Parameters, Parameters]:
-    """The lower and the upper limits of normal intervals, from `standard_errors`."""
+    """The lower and the upper limits of normal intervals, from `standard_errors`.
+
+    Without a ridge, the weights' intervals allow for their slight upward bias. A component that is
+    not `detected` may have a weight of 0 and any loadings, and its limits say so.
+    """
     model = model_of(fit)
-    width, errors = critical_value(level), CP(*standard_errors(model, robust=robust)[:2])
-    lower = jax.tree.map(lambda value, error: value - width * error, model.coef, errors)
-    upper = jax.tree.map(lambda value, error: value + width * error, model.coef, errors)
-    return parameters(model, lower), parameters(model, upper)
+    width, blocks = critical_value(level), component_covariances(model, robust)
+    centre, errors = reported(model), _deviations(blocks, model.coef)
+    if model.is_plain and not model.options.ridge:  # Other fits' errors count the bias.
+        centre = centre._replace(weights=centre.weights - weight_bias(centre.weights, blocks))
+    lower = jax.tree.map(lambda value, error: value - width * error, centre, errors)
+    upper = jax.tree.map(lambda value, error: value + width * error, centre, errors)
+    return limits_of(model, lower, upper)
 
 
 def interaction_interval(
@@ -88,7 +83,8 @@ def interaction_interval(
 
     Returns:
         `estimate`, `standard_error`, `lower`, `upper`, and `significant`, which is true where the
-        interval excludes zero. Each entry is tested alone.
+        interval excludes zero. Each entry is tested alone. If the coordinate `detected` is false,
+        the component may be noise: its limits are -1 and 1, and no entry is significant.
 
     Raises:
         ValueError: As `standard_errors` does.
@@ -98,7 +94,7 @@ def interaction_interval(
     a, b, component = interaction_indices(model, mode_a, mode_b, component)
     cov, starts = covariances[component], _starts(model.coef)
     rows, columns = (slice(starts[d], starts[d] + model.coef.shape[d]) for d in (a, b))
-    left, right = (model.coef.factors[d][:, component] for d in (a, b))
+    left, right = (reported(model).factors[d][:, component] for d in (a, b))
     variance = (
         np.outer(np.diag(cov)[rows], right**2)
         + np.outer(left**2, np.diag(cov)[columns])
@@ -106,7 +102,8 @@ def interaction_interval(
     )
     estimate, error = interaction(model, a, b, component), np.sqrt(np.maximum(variance, 0))
     centre = estimate.to_numpy()
-    return interval_table(estimate, error, centre - width * error, centre + width * error, level)
+    limits = centre - width * error, centre + width * error
+    return screened(model, interval_table(estimate, error, *limits, level), component)
 
 
 def is_cheap(model: Model) -> bool:
@@ -118,13 +115,14 @@ def is_cheap(model: Model) -> bool:
 
 
 def weight_errors(model: Model) -> tuple[np.ndarray | None, str]:
-    """For a summary: the weights' standard errors, and what they assume or why there are none."""
+    """For a summary: the distinct components' weights' errors, and a note on them or their lack."""
+    model = joined(model)
     try:
         require_components(model)
         if not is_cheap(model):
             cure = "standard_errors()" if _fits_in_memory(model) else "bootstrap()"
             return None, f"No standard errors here, as the model is large: call {cure}."
-        errors = _deviations(component_covariances(model, False))[:, 0]
+        errors = _deviations(component_covariances(model, False), model.coef).weights
     except ValueError as reason:
         warned = any(problem.message == str(reason) for problem in model.problems)
         return None, f"No standard errors. {'See the warning above.' if warned else reason}"
@@ -135,23 +133,15 @@ def weight_errors(model: Model) -> tuple[np.ndarray | None, str]:
     return errors, " ".join(notes).strip()
 
 
-def parameters(model: Model, values: CP) -> Parameters:
-    """`values`, with the fit's labels."""
-    return Parameters(values.weights, values.factors, label_factors(model, values.factors))
-
-
-def interval_table(
-    estimate: xr.DataArray, error: np.ndarray, lower: np.ndarray, upper: np.ndarray, level: float
-) -> xr.Dataset:
-    """An estimate and its uncertainty, all with the estimate's labels."""
-    columns = {"standard_error": error, "lower": lower, "upper": upper}
-    columns["significant"] = (lower > 0) | (upper < 0)
-    labelled = {name: estimate.copy(data=np.asarray(values)) for name, values in columns.items()}
-    return xr.Dataset({"estimate": estimate, **labelled}, attrs={"level": level})
-
-
 def component_covariances(model: Model, robust: bool) -> np.ndarray:
     """For each component, the covariance of its weight and its loadings, in that order."""
+    if (distinct := joined(model)) is not model:
+        places = places_of(model)
+        blocks = component_covariances(distinct, robust)[places]
+        shares = reported(model).weights / distinct.coef.weights[places]
+        blocks[:, 0] *= shares[:, None]
+        blocks[:, :, 0] *= shares[:, None]
+        return blocks
     require_components(model)
     robust = flag(robust, "robust")
     if not model.is_plain:
@@ -174,7 +164,7 @@ def component_covariances(model: Model, robust: bool) -> np.ndarray:
             *data,
             float(len(X) - intercept),
             model.options.sparsity,
-            model.options.ridge,
+            ridges_of(model),
             robust,
         )
         blocks, informative, distinct = jax.device_get(found)
@@ -203,8 +193,7 @@ def _from_influence(model: Model) -> np.ndarray:
     changes[:, :, 1:] /= weights[:, None, None]
     blocks = changes.swapaxes(1, 2) @ changes
     if not model.options.ridge:
-        # Errors across the loadings lengthen a component, which biases its weight upwards.
-        blocks[:, 0, 0] += (weights * np.einsum("rii->r", blocks[:, 1:, 1:]) / 2) ** 2
+        blocks[:, 0, 0] += weight_bias(weights, blocks) ** 2
     return blocks
 
 
@@ -212,8 +201,10 @@ def _fits_in_memory(model: Model) -> bool:
     return shared_count(model) <= sandwich.MAX_COORDINATES
 
 
-def _deviations(covariances: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(np.einsum("rii->ri", covariances), 0))
+def _deviations(covariances: np.ndarray, coef: CP) -> CP:
+    deviations = np.sqrt(np.maximum(np.einsum("rii->ir", covariances), 0))
+    weights, *factors = np.split(deviations, _starts(coef))
+    return CP(weights[0], tuple(factors))
 
 
 def _starts(coef: CP) -> np.ndarray:

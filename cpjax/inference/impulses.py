@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cpjax.checks import check_size, flag, integer
+from cpjax.checks import check_size, choice, flag, integer
 from cpjax.inference.checks import require_dynamics
+from cpjax.inference.covariances import Noise
 from cpjax.inference.dynamics import error_variances
 from cpjax.inference.forecasts import labelled
 from cpjax.inference.noise import estimate_noise
@@ -16,6 +17,12 @@ from cpjax.labelled.labels import Axis, counted, data_array
 from cpjax.labelled.lazy import xr
 from cpjax.models.model import Fitted, Model, model_of
 from cpjax.models.operator import LagOperator
+
+_CHANNELS = {
+    "both": "Share of variance, with same-period correlation",
+    "transmission": "Share of variance, by transmission alone",
+    "correlation": "Share of variance added by same-period correlation",
+}
 
 
 def impulse_response(
@@ -66,11 +73,14 @@ def variance_decomposition(
     keep: Sequence[str | int] | None = None,
     noise: str = "modewise",
     normalize: bool = True,
+    channel: str = "both",
 ) -> xr.DataArray:
     """The share of forecast-error variance that each label of one mode accounts for.
 
     A share is the part of the variance that would go if the future noise of all the series with
-    that label were known. For a vector series this is Pesaran and Shin's decomposition.
+    that label were known. For a vector series this is Pesaran and Shin's decomposition. It
+    counts shocks that merely come together, so it shows spillover even where no series acts on
+    another. For the effects of one label on another, pass `channel="transmission"`.
 
     Args:
         fit: A fitted autoregression.
@@ -80,10 +90,13 @@ def variance_decomposition(
             others, in standard units if the fit is standardised.
         noise: A form of `noise_covariance`.
         normalize: Whether to scale the shares to sum to 1, which correlated shocks' do not.
+        channel: `"transmission"` takes different labels' shocks as uncorrelated, so a label has a
+            share in another only through the lags. `"correlation"` is what same-period correlation
+            adds to those shares, or takes from them. `"both"` is their sum.
 
     Returns:
-        An array over `horizon` (from 1), the kept modes and `shock`. Series that never vary have
-        no variance to share out, and are NaN.
+        An array over `horizon` (from 1), the kept modes and `shock`, named for its channel. Series
+        that never vary have no variance to share out, and are NaN.
 
     Raises:
         ValueError: If the fit is not identified.
@@ -99,18 +112,26 @@ def variance_decomposition(
     kept = sorted({response_mode(model, entry, "An entry of keep") for entry in keep})
     operator, estimate, axes = model.operator, estimate_noise(model, noise), model.sample.modes
     pooled = tuple(1 + other for other in range(len(operator.shape)) if other not in kept)
-    parts = [
-        error_variances(operator, estimate.explained_by(mode, index), steps).sum(pooled)
-        for index in range(axes[mode].size)
-    ]
-    total = sum(parts) if flag(normalize, "normalize") else None
-    total = error_variances(operator, estimate, steps).sum(pooled) if total is None else total
-    if not np.any(total > 0):
-        raise ValueError("Y has no forecast error to decompose: fit series that vary.")
-    total = np.where(total > 0, total, np.nan)
+    channel, normalize = choice(channel, "channel", tuple(_CHANNELS)), flag(normalize, "normalize")
+
+    def shares(part: Callable[[int, int], Noise], whole: Noise | None) -> np.ndarray:
+        noises = (part(mode, index) for index in range(axes[mode].size))
+        parts = np.stack([error_variances(operator, n, steps).sum(pooled) for n in noises], axis=-1)
+        total = (
+            parts.sum(-1) if whole is None else error_variances(operator, whole, steps).sum(pooled)
+        )
+        if not np.any(total > 0):
+            raise ValueError("Y has no forecast error to decompose: fit series that vary.")
+        return np.asarray(parts / np.where(total > 0, total, np.nan)[..., None])
+
+    if channel == "transmission":
+        values = shares(estimate.only, None)
+    else:
+        values = shares(estimate.explained_by, None if normalize else estimate)
+        values -= shares(estimate.only, None) if channel == "correlation" else 0
     shocks = Axis(axes[mode].size, "shock", axes[mode].index)
     dims = [counted("horizon", steps, first=1), *(axes[other] for other in kept), shocks]
-    return data_array(np.stack([part / total for part in parts], axis=-1), dims)
+    return data_array(values, dims, _CHANNELS[channel])
 
 
 def named_responses(

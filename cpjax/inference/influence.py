@@ -16,6 +16,7 @@ from cpjax.inference.residuals import Residuals
 from cpjax.inference.sensitivity import Sensitivity, Setting, Shared, sensitivity
 from cpjax.models.algebra import in_float64
 from cpjax.models.arrays import flatten
+from cpjax.models.copies import ridges_of
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Model
 from cpjax.runtime.compilation import compiler_options
@@ -93,6 +94,26 @@ def live_labels(model: Model, mode: int) -> np.ndarray:
     return np.asarray(flatten(np.moveaxis(model.sample.varies, mode, 0)).any(axis=1))
 
 
+def error_weights(model: Model, residuals: Residuals) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The root of each cell's weight in the loss, and any correlations along each mode.
+
+    As in the estimator, the weights are the inverse covariance times the mean variance.
+    """
+    sample, rows = model.sample, model.sample.time.size
+    variances, correlations = np.ones(sample.response_shape), []
+    if isinstance(model.noise_cov, tuple):
+        deviations = [np.sqrt(np.diag(matrix), dtype=float) for matrix in model.noise_cov]
+        correlations = [
+            m / np.outer(d, d) for m, d in zip(model.noise_cov, deviations, strict=True)
+        ]
+        variances = functools.reduce(np.multiply.outer, deviations) ** 2
+    elif model.noise_cov is not None:
+        variances = np.where(sample.varies, model.noise_cov, 1.0)
+    cells = variances[sample.varies].mean() / variances
+    weights = np.ones(rows) if model.row_weights is None else model.row_weights
+    return np.sqrt(np.multiply.outer(weights, cells)) * residuals.seen, correlations
+
+
 @functools.cache
 def _compiled() -> Callable[..., Sensitivity]:
     return jax.jit(sensitivity, static_argnums=3, compiler_options=compiler_options())
@@ -127,19 +148,7 @@ def _setting(model: Model, residuals: Residuals) -> Setting:
         typical = model.options.own_ridge * past.var(axis=0).max(axis=1)
         ridge = np.minimum(typical, 1e150) if model.own_ridge is None else model.own_ridge.ravel()
 
-    # As in the estimator: the inverse covariance, times the mean variance.
-    variances, correlations = np.ones(sample.response_shape), []
-    if isinstance(model.noise_cov, tuple):
-        deviations = [np.sqrt(np.diag(matrix), dtype=float) for matrix in model.noise_cov]
-        correlations = [
-            m / np.outer(d, d) for m, d in zip(model.noise_cov, deviations, strict=True)
-        ]
-        variances = functools.reduce(np.multiply.outer, deviations) ** 2
-    elif model.noise_cov is not None:
-        variances = np.where(sample.varies, model.noise_cov, 1.0)
-    cells = variances[sample.varies].mean() / variances
-    weights = np.ones(rows) if model.row_weights is None else model.row_weights
-    roots = np.sqrt(np.multiply.outer(weights, cells)) * residuals.seen
+    roots, correlations = error_weights(model, residuals)
 
     def padded(part: np.ndarray) -> np.ndarray:
         return np.pad(part, [(0, padded_length(rows) - rows)] + [(0, 0)] * (part.ndim - 1))
@@ -159,7 +168,7 @@ def _solve(
     counts = [sum(np.count_nonzero(x) for x in jax.tree.leaves(mask)) for mask in masks]
     size, start = counts[0], counts[0] + counts[1]
     ridges = np.zeros(len(hessian))
-    ridges[:size] = model.options.ridge
+    ridges[:size] = np.repeat(ridges_of(model), size // model.coef.rank)
     ridges[start : start + counts[2]] = min(model.options.mode_ridge, 1e150)
     hessian += np.diag(ridges)
     gauge = np.eye(len(hessian))

@@ -13,7 +13,7 @@ from cpjax.checks import check_size, choice, integer, warn
 from cpjax.core import CP, match_components
 from cpjax.core.terms import Terms
 from cpjax.inference import checks, errors, impulses
-from cpjax.inference.errors import Parameters, parameters
+from cpjax.inference.intervals import Parameters, errors_of, interval_table, limits_of, screened
 from cpjax.inference.other_terms import root_sum_of_squares
 from cpjax.inference.outlook import Outlook
 from cpjax.inference.refits import Refit, centred_errors, refit
@@ -54,13 +54,12 @@ class Bootstrap:
     def standard_errors(self) -> Parameters:
         """The standard deviations of the weights and loadings over the draws."""
         spread = jax.tree.map(lambda part: part.std(axis=0, ddof=1), self._components())
-        return parameters(self._model, spread)
+        return errors_of(self._model, spread)
 
     def confidence_intervals(self, *, level: float = 0.95) -> tuple[Parameters, Parameters]:
         """The lower and the upper limits of the weights and loadings."""
         limits = jax.tree.map(lambda part: _limits(part, level), self._components())
-        lower, upper = (parameters(self._model, member(limits, side)) for side in (0, 1))
-        return lower, upper
+        return limits_of(self._model, member(limits, 0), member(limits, 1))
 
     def interaction_interval(
         self, mode_a: str | int, mode_b: str | int, component: int = 0, *, level: float = 0.95
@@ -69,7 +68,8 @@ class Bootstrap:
         a, b, component = interaction_indices(self._model, mode_a, mode_b, component)
         factors = self._components().factors
         draws = factors[a][:, :, None, component] * factors[b][:, None, :, component]
-        return _table(interaction(self._model, a, b, component), draws, level)
+        table = _table(interaction(self._model, a, b, component), draws, level)
+        return screened(self._model, table, component)
 
     def term_errors(self) -> dict[str, xr.DataArray]:
         """The standard deviations of the other terms over the draws, named like `fit.terms`."""
@@ -212,4 +212,4 @@ def _limits(draws: np.ndarray, level: float) -> np.ndarray:
 
 def _table(estimate: xr.DataArray, draws: np.ndarray, level: float) -> xr.Dataset:
     lower, upper = _limits(draws, level)
-    return errors.interval_table(estimate, draws.std(axis=0, ddof=1), lower, upper, level)
+    return interval_table(estimate, draws.std(axis=0, ddof=1), lower, upper, level)

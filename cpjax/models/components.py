@@ -7,22 +7,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpjax.checks import integer
-from cpjax.labelled.labels import counted, data_array
-from cpjax.labelled.lazy import xr
+from cpjax.labelled.labels import Axis, data_array
+from cpjax.labelled.lazy import pd, xr
+from cpjax.models.copies import members_of, reported
 from cpjax.models.model import Model
 
 
 def label_factors(model: Model, factors: Sequence[np.ndarray]) -> dict[str, xr.DataArray]:
-    """Arrays shaped like the coefficient's factors, by mode name, over `(mode, "component")`."""
-    components = counted("component", model.coef.rank)
+    """Arrays shaped like the coefficient's factors, by mode name, over `(mode, "component")`.
+
+    A set of copies gets one column, that of the first.
+    """
+    numbers = [group[0] for group in members_of(model)]
+    components = Axis(len(numbers), "component", pd.Index(numbers, dtype=int))
     pairs = zip(model.sample.axes, factors, strict=True)
-    return {str(axis.name): data_array(f.copy(), [axis, components]) for axis, f in pairs}
+    return {str(axis.name): data_array(f[:, numbers], [axis, components]) for axis, f in pairs}
 
 
 def interaction(model: Model, mode_a: str | int, mode_b: str | int, component: int) -> xr.DataArray:
     """The outer product of one component's loadings on two modes."""
     a, b, component = interaction_indices(model, mode_a, mode_b, component)
-    factors, axes = model.coef.factors, model.sample.axes
+    factors, axes = reported(model).factors, model.sample.axes
     values = np.outer(factors[a][:, component], factors[b][:, component])
     return data_array(values, [axes[a], axes[b]]).assign_coords(component=component)
 

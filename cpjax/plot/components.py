@@ -8,9 +8,10 @@ from cpjax import inference
 from cpjax.checks import integer
 from cpjax.fitting.results import Fit
 from cpjax.models.components import mode_index
+from cpjax.models.copies import reported
 from cpjax.plot.canvas import MOST_LABELS, Groups, canvas, check_groups, draw_ticks, ticks
 from cpjax.plot.fits import component_title, cp_fit, cp_remark
-from cpjax.plot.text import literal, set_title
+from cpjax.plot.text import legend, literal, set_title
 
 _NAMED_BARS = 8
 _LONGEST_NAME = 16
@@ -44,7 +45,8 @@ def loadings(
     check_groups(groups, modes)
     side = ticks([modes[position]], groups)
     limits = () if level is None else inference.confidence_intervals(fit, level=level)
-    values, *ends = (part.factors[position][side.order, component] for part in (fit.coef, *limits))
+    parts = reported(fit.model), *limits
+    values, *ends = (part.factors[position][side.order, component] for part in parts)
     ax, x = canvas(ax), np.arange(len(values))
     ax.bar(x, values)
     if ends:
@@ -60,12 +62,17 @@ def loadings(
 
 
 def scree(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The weights in falling order."""
+    """The weights of the distinct components. Those that are not detected are hollow."""
     fit, ax = cp_fit(fit), canvas(ax)
     set_title(ax, cp_remark(fit).strip())
-    ax.plot(fit.coef.weights, marker="o", markersize=4)
+    weights, clear = fit.components["weight"], fit.components["detected"]
+    (line,) = ax.plot(weights, marker="o", markersize=4)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="component", ylabel="weight", ylim=(0, 1.05 * fit.coef.weights.max() or 1))
+    ax.set(xlabel="component", ylabel="weight", ylim=(0, 1.05 * weights.max() or 1))
+    if not clear.all():
+        hollow = {"color": line.get_color(), "markerfacecolor": "white", "markersize": 5}
+        ax.plot(weights[~clear], "o", label="not detected", **hollow)
+        legend(ax)
     return ax
 
 

@@ -4,6 +4,7 @@ from typing import TypeVar
 
 from cpjax.fitting.average import Average
 from cpjax.fitting.results import Fit
+from cpjax.models.copies import places_of
 
 Result = TypeVar("Result")
 
@@ -51,6 +52,8 @@ def cp_remark(fit: object) -> str:
 
 
 def component_title(fit: Fit, component: int, modes: str) -> str:
-    """The modes that are shown, and the component's number and weight."""
-    weight = fit.coef.weights[component]
-    return f"{modes}, component {component} (weight {weight:.3g}){cp_remark(fit)}"
+    """The modes that are shown, the component's number and weight, and any doubt of it."""
+    row = fit.components.iloc[places_of(fit.model)[component]]
+    weight = f"weight {row['weight']:.3g}" + f" in {row['copies']} copies" * int(row["copies"] > 1)
+    doubt = "" if row["detected"] else "\nNot detected: this may be noise"
+    return f"{modes}, component {row.name} ({weight}){doubt}{cp_remark(fit)}"

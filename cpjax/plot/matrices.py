@@ -11,14 +11,15 @@ from matplotlib.axes import Axes
 from cpjax import inference
 from cpjax.baselines.results import BaselineFit
 from cpjax.fitting.results import Fit
+from cpjax.inference.maps import unit_effects
 from cpjax.labelled.containers import as_pandas, unmasked
 from cpjax.labelled.labels import Axis
+from cpjax.models.arrays import flatten
 from cpjax.plot.canvas import Groups, Ticks, canvas, check_groups, draw_ticks, ticks
 from cpjax.plot.fits import component_title, cp_fit, cp_remark, other_terms, single
 from cpjax.plot.text import set_title
 
 _MOST_ENTRIES = 25_000_000
-_AT_ONCE = 256
 _MOST_CELLS = 360  # About the pixels along one side.
 
 
@@ -146,7 +147,8 @@ def heatmap(
     """Any matrix in the same style, such as a mode's loadings or a variance decomposition.
 
     Args:
-        matrix: A DataArray, DataFrame or array with two dimensions. NaN is grey.
+        matrix: A DataArray, DataFrame or array with two dimensions. NaN is grey. The scale starts
+            at 0 if no value is negative, as with shares.
         groups: As in `interaction`.
         limit: As in `interaction`.
         ax: Where to draw.
@@ -160,19 +162,15 @@ def heatmap(
         modes.append(Axis(size, str(name), matrix.get_index(name), along))
     check_groups(groups, modes)
     rows, columns = (ticks([mode], groups) for mode in modes)
-    return _draw(matrix.to_numpy(), rows, columns, str(matrix.name or ""), limit, ax)
+    values, title = matrix.to_numpy(), str(matrix.name or "")
+    return _draw(values, rows, columns, title, limit, ax, signed=bool(np.any(values < 0)))
 
 
 def _dense(fit: Fit | BaselineFit, responses: int) -> np.ndarray:
     """The matrix of all terms that act on the predictors."""
-    model = getattr(fit, "model", None)
-    if model is None or (not model.options.has_other_terms and model.terms.active is None):
+    if not isinstance(fit, Fit):
         return np.asarray(fit.coef.to_dense()).reshape(responses, -1)
-    shape = model.sample.predictor_shape
-    size = math.prod(shape)
-    units = (np.eye(min(_AT_ONCE, size - k), size, k) for k in range(0, size, _AT_ONCE))
-    columns = [model.terms.apply(block.reshape(-1, *shape)) for block in units]
-    return np.concatenate(columns).reshape(size, responses).T
+    return np.concatenate([flatten(some) for _, some in unit_effects(fit.model)]).T
 
 
 def _pool(values: np.ndarray) -> tuple[np.ndarray, int]:
@@ -191,6 +189,7 @@ def _draw(
     title: str,
     limit: float | None,
     ax: Axes | None,
+    signed: bool = True,
 ) -> Axes:
     if limit is not None and not 0 < limit < math.inf:
         raise ValueError(f"limit is {limit!r}: pass a positive number, or None.")
@@ -203,8 +202,8 @@ def _draw(
         pooled.T,
         extent=(-0.5, width - 0.5, height - 0.5, -0.5),
         interpolation="nearest",
-        cmap=matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.7"),
-        vmin=-limit,
+        cmap=matplotlib.colormaps["RdBu_r" if signed else "Reds"].with_extremes(bad="0.7"),
+        vmin=-limit if signed else 0,
         vmax=limit,
         aspect="auto",
     )
@@ -212,6 +211,7 @@ def _draw(
     draw_ticks(ax, "y", rows)
     draw_ticks(ax, "x", columns)
     set_title(ax, title)
-    bar = ax.figure.colorbar(image, ax=ax, extend="both" if limit < largest else "neither")
+    ends = "neither" if limit >= largest else "both" if signed else "max"
+    bar = ax.figure.colorbar(image, ax=ax, extend=ends)
     bar.ax.tick_params(labelsize="small")
     return ax

@@ -41,8 +41,8 @@ def scores(selection: Selection, by: str = "rank", *, ax: Axes | None = None) ->
     ax.plot(x[chosen], score[chosen], "*", color="C3", markersize=13, label="chosen")
     upright = max(map(len, values)) * len(values) <= 50
     ax.set_xticks(range(len(values)), values, rotation=0 if upright else 90)
-    criterion = selection.criterion
-    ax.set(xlabel=by, ylabel="validation error" if criterion == "cv" else criterion.upper())
+    criterion, meanings = selection.criterion, {"cv": "validation error", "test": "p-value"}
+    ax.set(xlabel=by, ylabel=meanings.get(criterion, criterion.upper()))
     legend(ax)
     return ax
 

@@ -108,6 +108,12 @@ class Folds:
             raise ValueError(not_finite(self.base))
         return Terms(found.coef)
 
+    def without_cp(self, candidate: Candidate, fold: int) -> Outcome:
+        """The outcome of a candidate of rank 0."""
+        Y = self._design(candidate, fold)[1]
+        mean = Y[self._training(candidate, fold)].mean(axis=0) * self.base.intercept
+        return Outcome(Terms(None), self._norms(Y[self._scored(fold)] - mean, fold))
+
     def pruned(self, terms: Terms, candidate: Candidate, fold: int) -> Terms:
         """`terms` with only as many live components as `candidate` has."""
         assert terms.cp is not None
@@ -217,7 +223,8 @@ class Folds:
         levels, shape = options.sparsity, self._shape(candidate)
         if levels is not None:
             levels = tuple(level or size for level, size in itertools.zip_longest(levels, shape))
-        return dataclasses.replace(options, rank=self.grid.wide_rank(candidate), sparsity=levels)
+        rank = candidate.rank and self.grid.wide_rank(candidate)
+        return dataclasses.replace(options, rank=rank, sparsity=levels)
 
     def _trial(self, candidate: Candidate, sweeps: int) -> Options:
         return dataclasses.replace(self._widened(candidate), tol=_TOL, max_sweeps=sweeps)
@@ -240,6 +247,10 @@ class JointFolds(Folds):
         assert start.cp is not None
         coef = self._narrowed(start.cp, candidate)
         return fit_sample(self.at(candidate.lags), self.options(candidate), coef)
+
+    def without_cp(self, candidate: Candidate, fold: int) -> Outcome:
+        """The outcome of a candidate of rank 0."""
+        return self._solve_one(Job(candidate, fold, Terms(None), MOST_SWEEPS))
 
     def _solve_one(self, job: Job) -> Outcome:
         model = self._model(job.candidate, job.fold, job.start)

@@ -1,5 +1,6 @@
 """The candidates of a selection."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -44,12 +45,14 @@ class Grid(NamedTuple):
         given: The fields whose values the caller chose, all of which are tried.
         ridge_unit: The ridge that halves the weight on a predictor of average variance.
         shared_lags: The lags of a program that serves all candidates, if the data are small.
+        no_cp: Whether rank 0 is a candidate too. It is not among the `values`.
     """
 
     values: dict[str, tuple[Any, ...]]
     given: frozenset[str]
     ridge_unit: float
     shared_lags: tuple[int, ...] = ()
+    no_cp: bool = False
 
     def top_rank(self, rank: int) -> int:
         """The highest rank in the tier of `rank`."""
@@ -118,15 +121,20 @@ def make_grid(
         "ridge": tuple(float(f"{share * unit:.2g}") for share in _RIDGE_SHARES),
         "sparsity": (None, *(level for level in _LEVELS[::-1] if level < longest)),
     }
+    asked = (
+        [0] if ranks is None else candidates(ranks, "ranks", functools.partial(integer, minimum=0))
+    )
+    if ranks is not None and not any(asked):
+        raise ValueError(f"ranks is {ranks!r}: pass a rank of 1 or more to compare it with.")
     chosen = {
-        "rank": ranks is not None and sorted(candidates(ranks, "ranks", integer)),
+        "rank": sorted(filter(None, asked)),
         "ridge": ridges is not None and sorted(candidates(ridges, "ridges", non_negative)),
         "sparsity": sparsities is not None and _densest_first(sparsities),
     }
     values = {name: tuple(dict.fromkeys(chosen[name] or defaults[name])) for name in defaults}
     given = given | {name for name, listed in chosen.items() if listed}
     shared = training.lag_list if X.size * len(training.lag_list) <= _SMALL_DESIGN else ()
-    return Grid({"lags": lags, **values}, frozenset(given), unit, shared)
+    return Grid({"lags": lags, **values}, frozenset(given), unit, shared, 0 in asked)
 
 
 def candidates(values: object, name: str, check: Callable[[Any, str], Value]) -> list[Value]:

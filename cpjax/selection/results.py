@@ -25,7 +25,8 @@ class Selection(Generic[Chosen]):
             `ridge` and `sparsity`, and in cross-validation the `std_error` of the difference from
             the best score, with outlying rows clipped. `auto_fit` and `auto_tar` add the settings
             of the other terms, and each candidate's `weight` in the average.
-        criterion: What the scores are: `"cv"`, `"aic"` or `"bic"`.
+        criterion: What the scores are: `"cv"`, `"aic"`, `"bic"` or `"test"`. Those of `"test"` are
+            p-values, in order of rank.
         account: What `auto_fit` or `auto_tar` chose and why, in plain words.
         cp_gain: The share of the validation error that the CP term saves there, beside the best
             average without it.

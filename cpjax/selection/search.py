@@ -25,7 +25,10 @@ def search(trials: Trials, *, paired: bool) -> Candidate:
         lower = [rank for rank in grid.values["rank"] if rank < winner.rank][-2:]
         trials.run(winner._replace(rank=rank) for rank in lower)
         if choose(trials.done, paired=paired) == winner:
-            return winner
+            break
+    if grid.no_cp:
+        trials.run_without_cp(winner.lags)
+    return choose(trials.done, paired=paired)
 
 
 def choose(done: dict[Candidate, Trial], *, paired: bool) -> Candidate:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal, cast
+from typing import Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,10 @@ from cpjax.runtime.progress import ProgressBar
 from cpjax.selection.grid import Candidate, Grid, Lags, candidates, lag_list, make_grid
 from cpjax.selection.results import Selection
 from cpjax.selection.search import search, standard_error
+from cpjax.selection.testing import at_rank, select_by_test, warned
 from cpjax.selection.trials import Trial, Trials
 
-Criterion = Literal["cv", "aic", "bic"]
+Criterion = Literal["cv", "aic", "bic", "test"]
 
 # About how many candidates a search tries for each number of lags.
 _TYPICAL_TRIALS = 32
@@ -66,12 +67,15 @@ def select(
     Args:
         X: The predictors, in time order, in any form that `fit` takes.
         Y: The responses.
-        ranks: The ranks to try. By default they run from 1 to as many as help, at most 48.
+        ranks: The ranks to try. By default they run from 0, which is no CP term, to as many as
+            help, at most 48.
         ridges: The penalties to try. By default they scale with the predictors' variance.
         sparsities: The values of `fit`'s `sparsity` to try: `[None]` for dense fits only. By
             default, dense and a range of levels common to all modes.
         criterion: `"cv"`, or the cheaper `"aic"` or `"bic"`, which fit each candidate once. These
             two count parameters and cannot tune the ridge, which is 0 unless one value is given.
+            `"test"` asks which components are real, not which forecast best: it takes the lowest
+            rank that `Fit.rank_test` does not reject at 5%, at one ridge, sparsity and set of lags.
         validation_rows: How many of the last rows to predict. By default, a third.
         folds: The number of blocks, if there are that many validation rows.
         standardize: As in `fit`. Each fold learns its scaling from its own training rows, and
@@ -177,7 +181,7 @@ def select_tar(
             return sample.with_lags(entry).lag_list
         return sample.with_lags(integer(entry, name)).lags
 
-    most = int(np.clip(len(sample.y.values) // 16, 1, 8))
+    most = 1 if criterion == "test" else int(np.clip(len(sample.y.values) // 16, 1, 8))
     listed = candidates(range(1, most + 1) if lags is None else lags, "lags", checked)
     orders = sorted(set(listed), key=lambda each: (len(lag_list(each)), lag_list(each)))
     every = sorted({lag for each in orders for lag in lag_list(each)})
@@ -209,6 +213,8 @@ def _select(
     progress: bool,
 ) -> Selection[Fit]:
     options = fit_options(sample, grid.values["rank"][-1], shared)
+    if criterion == "test":
+        return select_by_test(sample, grid, options, progress)
     orders = len(grid.values["lags"])
     expected = _TYPICAL_TRIALS * (orders if "lags" in grid.given else min(orders, 2))
     expected = min(expected, math.prod(map(len, grid.values.values())))
@@ -221,7 +227,10 @@ def _select(
                 "parameters. Use criterion='cv', which can shrink, or pass lower ranks."
             )
         bar.say("fitting the best")
-        model = trials.folds.final(winner, trials.done[winner].fits[-1])
+        if winner.rank:
+            model = trials.folds.final(winner, trials.done[winner].fits[-1])
+        else:
+            model = warned(at_rank(trials.folds.at(winner.lags), trials.folds.options(winner), 0))
         bar.say(f"chose rank {winner.rank}")
     return Selection(model, _table(trials.done, winner, criterion), criterion)
 
@@ -230,8 +239,8 @@ def _training_ends(
     sample: Sample, criterion: str, validation_rows: int | None, folds: int
 ) -> list[int]:
     total, rows = len(sample.y.values), sample.time.size
-    if criterion not in ("cv", "aic", "bic"):
-        raise ValueError(f"criterion is {criterion!r}: pass 'cv', 'aic' or 'bic'.")
+    if criterion not in get_args(Criterion):
+        raise ValueError(f"criterion is {criterion!r}: pass 'cv', 'aic', 'bic' or 'test'.")
     if criterion != "cv":
         return [total]
     held = max(total // 3, 1) if validation_rows is None else validation_rows
@@ -247,7 +256,7 @@ def _ridges(ridges: object, criterion: str) -> object:
     if criterion == "cv":
         return ridges
     values = candidates(0.0 if ridges is None else ridges, "ridges", lambda ridge, _: ridge)
-    if len(values) > 1:
+    if len(values) > 1 and criterion != "test":
         raise ValueError(
             f"ridges has {len(values)} values, but {criterion} counts parameters and would always "
             "prefer the least: pass one value, or use criterion='cv'."

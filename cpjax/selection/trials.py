@@ -83,6 +83,13 @@ class Trials:
         self.done.update({c: self._trial(c, [found[c, fold] for fold in folds]) for c in new})
         self._report(len(new))
 
+    def run_without_cp(self, lags: Lags) -> None:
+        """Try rank 0 at these lags."""
+        candidate = Candidate(lags, 0, 0.0, None)
+        outcomes = [self.folds.without_cp(candidate, fold) for fold in range(len(self.folds.ends))]
+        self.done[candidate] = self._trial(candidate, outcomes)
+        self._report(1)
+
     def dense_start_serves(self, lags: Lags) -> bool:
         """Whether sparse candidates can start from a dense fit, which needs enough rows."""
         rows = self.folds.ends[0] - self.folds.sample.lags

@@ -91,7 +91,7 @@ def test_the_bootstrap_follows_every_term(joint, draws, panel):
 
 def test_rows_of_no_weight_do_not_reach_the_noise(joint):
     model, rows = joint.model, np.flatnonzero(joint.model.row_weights == 0)
-    kept = inference.refits._lots(
+    kept = inference.refits._resampled_rows(
         inference.refits.centred_errors(model)[1], "residual", 9, np.random.default_rng(0)
     )[0]
     assert (kept[:, rows] == rows).all() and np.isin(kept, rows).sum() == 9 * len(rows)

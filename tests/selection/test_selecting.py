@@ -42,9 +42,23 @@ def test_the_default_grid_finds_the_truth_in_any_units(capsys):
     assert_allclose(rescaled.fitted_values / 1e4, chosen.fit.fitted_values, atol=1e-3)
 
 
-def test_noise_is_shrunk_away():
+@pytest.mark.parametrize("criterion", ["cv", "bic", "test"])
+def test_noise_gets_no_cp_term(criterion, tmp_path):
     X, Y, _ = regression([0, 0])
-    assert cpjax.select(X, Y, **DENSE).fit.coef.weights.max() < 0.05
+    chosen = cpjax.select(X, Y + 5, criterion=criterion, **DENSE)
+    assert chosen.fit.rank == 0 and chosen.scores.query("chosen")["rank"].item() == 0
+    assert chosen.detected.shape == (0,) and "Rank" in chosen.summary()
+    chosen.save(tmp_path / "mean.cpjax")
+    assert_allclose(cpjax.load(tmp_path / "mean.cpjax").predict(X)[0], Y.mean(axis=0) + 5)
+
+
+@pytest.mark.slow
+def test_the_rank_test_selects_the_true_rank():
+    X, Y, _ = regression([3, 2])
+    chosen = cpjax.select(X, Y, criterion="test", progress=False)
+    assert chosen.scores["rank"].tolist() == [0, 1, 2] and chosen.fit.rank == 2
+    with pytest.raises(ValueError, match="only the rank"):
+        cpjax.select(X, Y, criterion="test", ridges=[0, 1])
 
 
 def test_one_wild_predictor_does_not_decide_the_ridge():
@@ -82,17 +96,19 @@ def test_scores_match_closed_forms():
     X, Y, _ = regression([3, 2])
     x, y = X[:, 0, 0], Y[:, 0, 0]
     chosen = cpjax.select(x, y, ridges=[0, 20], validation_rows=6, folds=2, progress=False)
-    for ridge, score in chosen.scores[["ridge", "score"]].to_numpy():
+    assert sorted(chosen.scores["rank"]) == [0, 1, 1]
+    for rank, ridge, score in chosen.scores[["rank", "ridge", "score"]].to_numpy():
         errors = []
         for end in (42, 45):
             u, v = x - x[:end].mean(), y - y[:end].mean()
-            slope = u[:end] @ v[:end] / (u[:end] @ u[:end] + ridge)
+            slope = rank * u[:end] @ v[:end] / (u[:end] @ u[:end] + ridge)
             errors.extend(np.abs(v - slope * u)[end : end + 3])
         assert_allclose(score, np.mean(errors))
     variance = np.var(y - np.polyval(np.polyfit(x, y, 1), x))
     for criterion, price in (("aic", 2), ("bic", np.log(48))):
         scores = cpjax.select(x, y, criterion=criterion, progress=False).scores
-        assert_allclose(scores["score"], np.log(variance) + price / 48)
+        expected = [np.log(np.var(y)), np.log(variance) + price / 48]
+        assert_allclose(scores.sort_values("rank")["score"], expected)
 
 
 @pytest.mark.parametrize("noise", [0.3, 0])
@@ -159,7 +175,8 @@ def test_only_a_true_tie_goes_to_the_lower_rank(gaps, rank):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"ranks": [1, 0]}, r"ranks\[1\] is 0"),
+        ({"ranks": [1, -1]}, r"ranks\[1\] is -1"),
+        ({"ranks": 0}, "to compare it with"),
         ({"ranks": []}, "ranks is empty"),
         ({"ridges": [-1]}, r"ridges\[0\] is -1"),
         ({"sparsities": [None, 9]}, "sparsity is 9"),

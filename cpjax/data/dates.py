@@ -36,7 +36,8 @@ def parse_dates(
 
     parsed = readings(unique, dayfirst, date_format)
     fits = [dates for dates in parsed if not dates.hasnans]
-    kinds = set() if date_format else set(frequencies(unique))
+    is_plain = fits and not re.search("[QWqw]", "".join(unique))
+    kinds = set() if date_format or is_plain else set(frequencies(unique))
     # A quarter and its first month would be read as one date.
     if (not fits or "quarter" in kinds) and len(kinds) > 1 and (cause := mixture(cells, lines)):
         raise ValueError(cause)

@@ -30,6 +30,11 @@ def joined(names: Sequence[str], parts: Sequence[Column]) -> Column:
     """Several columns as one of dates. A bare number after the year is what its name says."""
     if len(parts) == 1:
         return parts[0]
+    # A column that ever held a gap is often saved with 2020.0 for 2020.
+    parts = [
+        Column.of(codes, [re.sub(r"^(\d+)\.0+$", r"\1", t) for t in texts])
+        for codes, texts in parts
+    ]
     named = list(zip(_named([key(name) for name in names], parts), parts, strict=True))
     (_, whole), *rest = sorted(named, key=lambda pair: _ORDER.get(pair[0], 1))
     whole, has_minutes = _filled_down(whole), "minute" in map(key, names)
@@ -50,7 +55,9 @@ def joined(names: Sequence[str], parts: Sequence[Column]) -> Column:
 
 def are_years(column: Column) -> bool:
     """Whether every cell is a year, or empty as under a merged one."""
-    return any(column.texts) and all(re.fullmatch(r"(\d{4})?", text) for text in column.texts)
+    return any(column.texts) and all(
+        re.fullmatch(r"(\d{4}(\.0+)?)?", text) for text in column.texts
+    )
 
 
 def frequencies(texts: Sequence[str]) -> np.ndarray:

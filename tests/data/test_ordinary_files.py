@@ -94,7 +94,7 @@ def test_quarters_never_pass_for_months_nor_a_total_for_a_month():
         (calendar.month_name[1:], "MS", ""),
         (calendar.month_abbr[1:], "MS", ["", ""]),
         (range(1, 13), "MS", ["", ""]),
-        (range(1, 5), "QS", ["", ""]),
+        (np.arange(1.0, 5), "QS", ["", ""]),
         (["Q1", "Q2", "Q3", "Q4"], "QS", ""),
     ],
 )

@@ -16,9 +16,10 @@ except ImportError as error:
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from cpjax.core.terms.term import Term
 from cpjax.fitting import single
 from cpjax.labelled.inputs import bare
-from cpjax.models.options import Init, SparsityLike
+from cpjax.models.options import ConstraintsLike, Init, SparsityLike
 
 
 class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -59,6 +60,8 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         missing: str = "raise",
         noise: str = "scalar",
         outliers: str = "keep",
+        constraints: ConstraintsLike = None,
+        terms: Sequence[Term] | None = None,
     ) -> None:
         self.rank = rank
         self.predictor_shape = predictor_shape
@@ -76,6 +79,8 @@ class CPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.missing = missing
         self.noise = noise
         self.outliers = outliers
+        self.constraints = constraints
+        self.terms = terms
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model, and return the estimator. `sample_weight` is `fit`'s `row_weights`."""

@@ -11,12 +11,13 @@ import pandas as pd
 from numpy.typing import DTypeLike
 
 from cpjax.checks import integer
+from cpjax.core.terms.term import Term
 from cpjax.fitting.results import Fit
 from cpjax.fitting.single import fit_options
 from cpjax.fitting.tar import TARFit
 from cpjax.labelled.times import check_order
 from cpjax.models.forms import Data
-from cpjax.models.options import SparsityLike
+from cpjax.models.options import ConstraintsLike, SparsityLike
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
 from cpjax.models.splits import last_blocks
@@ -56,6 +57,8 @@ def select(
     noise: str = "scalar",
     outliers: str = "keep",
     row_weights: Data | None = None,
+    constraints: ConstraintsLike = None,
+    terms: Sequence[Term] | None = None,
 ) -> Selection[Fit]:
     """Choose the rank, ridge and sparsity of a regression, and fit it.
 
@@ -81,6 +84,7 @@ def select(
         standardize: As in `fit`. Each fold learns its scaling from its own training rows, and
             is scored in the standard units of the final fit.
         progress: Whether to show progress.
+        constraints: As in `fit`. The search is then dense, and by cross-validation.
 
     Returns:
         The chosen fit and the table of scores.
@@ -97,6 +101,7 @@ def select(
         row_weights=row_weights,
     )
     check_order(sample.time, "Y")
+    sparsities = _sparsities(sparsities, constraints, criterion)
     ends = _training_ends(sample, criterion, validation_rows, folds)
     grid = make_grid(
         sample.head(ends[0]), (0,), ranks, _ridges(ridges, criterion), sparsities, set()
@@ -108,6 +113,8 @@ def select(
         "direct": direct,
         "noise": noise,
         "outliers": outliers,
+        "constraints": constraints,
+        "terms": terms,
     }
     return _select(sample, grid, criterion, ends, shared, progress)
 
@@ -140,6 +147,8 @@ def select_tar(
     noise: str = "scalar",
     outliers: str = "keep",
     row_weights: Data | None = None,
+    constraints: ConstraintsLike = None,
+    terms: Sequence[Term] | None = None,
 ) -> Selection[TARFit]:
     """Choose the lags, rank, ridge and sparsity of an autoregression, and fit it.
 
@@ -158,6 +167,7 @@ def select_tar(
         folds: As in `select`.
         standardize: As in `select`.
         progress: Whether to show progress.
+        constraints: As in `select`. With these or with `terms`, `lags` must be one candidate.
 
     Returns:
         The chosen fit and the table of scores.
@@ -184,6 +194,12 @@ def select_tar(
     most = 1 if criterion == "test" else int(np.clip(len(sample.y.values) // 16, 1, 8))
     listed = candidates(range(1, most + 1) if lags is None else lags, "lags", checked)
     orders = sorted(set(listed), key=lambda each: (len(lag_list(each)), lag_list(each)))
+    if (constraints or terms) and len(orders) > 1:
+        raise ValueError(
+            "constraints and terms are written for one set of lags, and lags has several "
+            "candidates: pass one, such as lags=2 or lags=[[1, 12]]."
+        )
+    sparsities = _sparsities(sparsities, constraints, criterion)
     every = sorted({lag for each in orders for lag in lag_list(each)})
     sample = sample.with_lags(every if len(every) < every[-1] else every[-1])
     ends = _training_ends(sample, criterion, validation_rows, folds)
@@ -200,6 +216,8 @@ def select_tar(
         "mode_ridge": mode_ridge,
         "noise": noise,
         "outliers": outliers,
+        "constraints": constraints,
+        "terms": terms,
     }
     return cast("Selection[TARFit]", _select(sample, grid, criterion, ends, shared, progress))
 
@@ -250,6 +268,25 @@ def _training_ends(
             "on: pass fewer validation rows or lags, or more data."
         )
     return [split.end for split in last_blocks(np.ones(total, bool), held, integer(folds, "folds"))]
+
+
+def _sparsities(
+    sparsities: SparsityLike | Sequence[SparsityLike], constraints: ConstraintsLike, criterion: str
+) -> SparsityLike | Sequence[SparsityLike]:
+    """Those to try. Under constraints the search is dense, and cannot count parameters."""
+    if not constraints:
+        return sparsities
+    if criterion in ("aic", "bic"):
+        raise ValueError(
+            f"criterion is {criterion!r}, which counts parameters, and constraints leave an "
+            "unknown number free: use criterion='cv'."
+        )
+    if any(level is not None for level in np.asarray(sparsities, object).flat):
+        raise ValueError(
+            f"sparsities is {sparsities!r}, but a search under constraints is dense: leave it "
+            "out, or compare single fits with evaluate."
+        )
+    return [None]
 
 
 def _ridges(ridges: object, criterion: str) -> object:

@@ -58,6 +58,7 @@ def test_exact_and_broken_data_are_not_called_significant(draw_cp):
         core.rank_test(KEY, coef, X[:, 0], Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [(0.0, 0.0), (5.0, 0.0), (300.0, 5.0)])
 def test_the_chosen_rank_is_the_true_one(draw_cp, draw_data, weights):
     rng = np.random.default_rng(2)

@@ -66,6 +66,7 @@ def forecast(Y, options, **changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(ROUNDS or 12))
 def test_units_label_order_and_rows_of_no_weight_change_no_forecast(seed):
     Y, options, rng = drawn(seed)

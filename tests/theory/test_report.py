@@ -39,6 +39,7 @@ def test_bad_arguments_are_named(dense):
         theory.diagnose(coef, 100, target=[0.1, 0.2])
 
 
+@pytest.mark.slow
 def test_a_regression_fit_brings_its_own_moments(dense):
     coef, rng = dense.random_coef(0, (3, 4, 4, 3), 2), np.random.default_rng(0)
     X = rng.normal(size=(48, 4, 3)) * 5

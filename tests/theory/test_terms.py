@@ -104,6 +104,7 @@ def test_a_pooled_seasonal_lag_has_its_closed_form(ar):
     np.testing.assert_allclose(theory.tar_kappas(terms, lags=[4]), theory.ar_kappas(ar))
 
 
+@pytest.mark.slow
 def test_a_lag_list_is_a_coefficient_with_zeros_between(dense):
     coef = dense.random_tar(0, (2, 3), 2, 2, target=0.5)
     padded = CP(coef.weights, (*coef.factors[:-1], np.insert(coef.factors[-1], 1, 0, axis=0)))
@@ -187,6 +188,7 @@ def operator_jacobian(dense, terms):
     return linalg.orth((np.array(found) * terms.active.reshape(-1, 1, 1)).reshape(len(found), -1).T)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cpjax.IdentificationWarning")
 def test_the_error_and_the_covariance_of_all_terms_match_dense_ones(dense):
     terms, B = draw(dense, 0, *SMALL, 0.9)
@@ -200,6 +202,7 @@ def test_the_error_and_the_covariance_of_all_terms_match_dense_ones(dense):
     np.testing.assert_allclose(found, exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_shrunk_own_lags_err_as_predicted_in_a_short_sample():
     ar, T, rng = np.linspace(0.2, 0.8, 6), 30, np.random.default_rng(0)
     Y = [rng.normal(size=(2000, 6)) / np.sqrt(1 - ar**2)]

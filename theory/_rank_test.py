@@ -114,7 +114,8 @@ def weak_components(setting: Setting, signal: Signal, T: Numbers, fitted: bool =
     needed = test.fitted_weight(test.threshold(power)) if fitted else test.threshold(power)
     if not len(weak := np.flatnonzero(weights < needed)):
         return ""
-    listed = [f"component {r} has weight {weights[r]:.3g} and needs {needed[r]:.3g}" for r in weak]
+    needs = [f"{weight:.3g}" if np.isfinite(weight) else "more rows" for weight in needed]
+    listed = [f"component {r} has weight {weights[r]:.3g} and needs {needs[r]}" for r in weak]
     return (
         f"At T = {T:g}, {len(weak)} of {len(weights)} components are below the detection "
         f"threshold: {', '.join(listed[:3])}{', and so on' * (len(weak) > 3)}. Their estimates are "

@@ -104,14 +104,13 @@ class Autoregression:
         return jnp.concatenate([of_cells, of_lags], axis=-1).reshape(len(by_lag), -1)
 
 
-def _rotation(rows: Array) -> Array:
-    """`Q'` of a QR, read off a wider `R`: a GPU would form each member's `Q` in turn."""
-    side, eye = rows.shape[1], jnp.eye(len(rows), dtype=rows.dtype)
-    return linalg.qr_r(jnp.hstack([rows, eye]))[:side, side:]
-
-
 # Only the result's Gram matrix counts. Holding Q fixed differentiates that even at a low rank.
-_compress = envelope(linalg.qr_r, _rotation, full_precision(jnp.matmul), "A TAR's covariance")
+_compress = envelope(
+    linalg.qr_r,
+    lambda rows: linalg.qr(rows)[0],
+    full_precision(lambda Q, rows: Q.T @ rows),
+    "A TAR's covariance",
+)
 
 
 def stationary_rows(terms: Terms, lags: tuple[int, ...], noise_cov: NoiseCov) -> Array:

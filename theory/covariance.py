@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.core import linalg, tar
+from cpjax.core import tar
 from cpjax.core.arrays import Values
-from cpjax.core.covariance import NoiseCov, color
+from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
 from cpjax.core.terms import Terms, propagate
 from theory._calls import Numbers, check_covariance, check_dense_side, evaluate, numpy_for
 from theory._dynamics import Dynamics, General, check_dynamics
 from theory._maxima import series_variances
-from theory._scores import stationary_root, stationary_rows, times_covariance
+from theory._scores import population_scores, stationary_root, stationary_rows, times_covariance
 from theory.stationarity import check_stationary, tar_shape
 
 
@@ -93,13 +93,13 @@ def _of_factors(coef: CP, noise_cov: NoiseCov, steps: int) -> Autocovariance:
     response, predictor, lag_weights = tar.tar_parts(coef)
     shape, (lags, rank) = (coef.rank, *coef.shape[: len(response)]), lag_weights.shape
     A, V = (khatri_rao(factors).T for factors in (response, predictor))
-    colored = color(noise_cov, V.reshape(shape), transpose=True)
-    state = stationary_root(tar.reduced_companion(coef), linalg.qr_r(colored.reshape(rank, -1).T))
+    state = stationary_root(tar.reduced_companion(coef), population_scores(predictor, noise_cov))
     run, quiet = functools.partial(tar.run_factors, coef), jnp.zeros((steps + 1, rank), A.dtype)
     signals = jax.vmap(run, (0, None))(state.reshape(-1, lags, rank)[:, ::-1], quiet)[1]
     impulses = jax.vmap(lambda shock: run(0 * lag_weights, quiet.at[0].set(shock))[1][-1], 0, 1)
     right = signals[:, -1].T @ signals[:, 0] @ A
-    right += impulses(jnp.eye(rank, dtype=A.dtype)) @ color(noise_cov, colored).reshape(rank, -1)
+    shocks = times_covariance(noise_cov, V.reshape(shape)).reshape(rank, -1)
+    right += impulses(jnp.eye(rank, dtype=A.dtype)) @ shocks
     return Autocovariance(A.reshape(shape), right.reshape(shape), None if steps else noise_cov)
 
 

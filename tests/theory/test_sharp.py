@@ -12,6 +12,9 @@ from scipy import linalg
 import theory
 from cpjax import CP, simulate
 
+# Many of these tests ask for the error at T = 1, or of weak components.
+pytestmark = pytest.mark.filterwarnings("ignore::cpjax.IdentificationWarning")
+
 
 def brute_force(dense, coef, predictor, noise, sparse=False):
     basis = linalg.orth(dense.jacobian(coef, sparse), 1e-10)

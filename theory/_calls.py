@@ -159,7 +159,7 @@ def check_count(value: object, name: str, least: int) -> int:
 def check_key(key: jax.Array | None) -> jax.Array:
     """One typed PRNG key, and a fixed one for `None`."""
     if key is None:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.default_device(_device()):
             return jax.random.key(0)
     if isinstance(key, jax.Array) and key.dtype == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)

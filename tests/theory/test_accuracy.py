@@ -35,7 +35,7 @@ def test_a_weaker_one_matches_reduced_rank_regression():
 
 def test_they_say_when_they_do_not_apply(dense):
     with pytest.warns(IdentificationWarning, match="squared angles"):
-        theory.out_of_sample_error(CP(COEF.weights * 0.65, COEF.factors), T, **OPTIONS)
+        theory.out_of_sample_error(CP(COEF.weights * 0.71, COEF.factors), T, **OPTIONS)
     with pytest.warns(IdentificationWarning, match="detection threshold"):
         theory.component_variances(CP(COEF.weights / 10, COEF.factors), T, **OPTIONS)
     assert np.isinf(theory.out_of_sample_error(COEF, 7, **OPTIONS).prediction)

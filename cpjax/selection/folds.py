@@ -184,9 +184,9 @@ class Folds:
     def _design(self, candidate: Candidate, fold: int | None) -> engine.Design:
         """The predictors and the response at every row of `y`, with zeros at the spare lags."""
         sample = self.sample if fold is None else self.samples[fold]
-        Y = sample.y.completed(sample.y.values).reshape(-1, *sample.response_shape)
+        Y = sample.y.completed(sample.y.typical).reshape(-1, *sample.response_shape)
         if not sample.lags:
-            return sample.x.completed(sample.x.values).reshape(-1, *sample.predictor_shape), Y
+            return sample.x.completed(sample.x.typical).reshape(-1, *sample.predictor_shape), Y
         wide = self.grid.wide_lags(candidate.lags)
         X = np.zeros((*Y.shape, len(wide)))
         for lag in lag_list(candidate.lags):
@@ -277,7 +277,10 @@ class JointFolds(Folds):
         off = CP(0 * terms.cp.weights, tuple(0 * factor for factor in terms.cp.factors))
         model = self._model(candidate, fold, Terms(off))
         X, first = self._design(candidate, fold)[0], model.sample.lags
-        return X[first : self.ends[fold]], model.residuals()[: self.ends[fold] - first]
+        residuals = model.residuals()
+        assert model.row_weights is not None
+        residuals[model.row_weights == 0] = 0  # A row of no weight must not steer the start.
+        return X[first : self.ends[fold]], residuals[: self.ends[fold] - first]
 
 
 def _scaled_as(sample: Sample, head: Sample) -> Sample:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import datetime
-import warnings
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -224,11 +223,7 @@ def _named_step(times: pd.DatetimeIndex) -> pd.DateOffset | None:
     months = np.diff(_months(times))
     if np.ptp(months) == 0 and np.ptp(times.day) == 0 and 1 < times.day[0] <= 28 and months[0] > 0:
         return pd.DateOffset(months=int(months[0]))
-    with warnings.catch_warnings():
-        # pandas is changing the result from a name to an offset, and either will do.
-        warnings.filterwarnings("ignore", ".*infer_freq")
-        name = pd.infer_freq(times)
-    offset = pd.tseries.frequencies.to_offset(name) if name else None
+    offset = pd.DatetimeIndex(times, freq="infer").freq
     # In an index of frequency "QS", pandas takes "2025Q1" as a fiscal quarter, in another year.
     is_quarterly = offset and offset.freqstr.startswith("QS")
     return pd.offsets.MonthBegin(3) if is_quarterly else offset

@@ -19,6 +19,9 @@ from cpjax.labelled.stamps import as_times, is_dated, is_text
 _BY_CHANCE = 0.01
 # Lengths of a year, such as 365 and 365.25 days, that differ by less than this share are the same.
 _SAME = 0.005
+_SECONDS = {"day": DAY, "week": 7 * DAY, "year": YEAR * DAY}
+# The length of a period in the calendars that skip weekends: business days, and business hours.
+_UNIT_SECONDS = {"weekday": DAY, "offset": 3600.0}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,21 +64,32 @@ class Clock:
         ahead = period + 1 + np.arange(cycles * len(self._is_open))
         return np.asarray(ahead[self._is_open[self._slots(ahead) % len(self._is_open)]][:steps])
 
-    def check(self, season: float) -> None:
-        """Warn of a season that is meant as a day, a week or a year, and would drift against it."""
+    def check(self, season: float, is_filled: bool) -> None:
+        """Warn of a season that misleads. Data that `is_filled` have a row for every period."""
         if self.lost_zone and _is_multiple(season, self._cycles.get("day", math.nan)):
             warn(SpacingWarning, f"Y's times are text. {IN_UTC}")
-        if self.calendar is None or self._counts_open(season):
-            return
-        if any(math.isclose(season, cycle, rel_tol=_SAME) for cycle in self._cycles.values()):
+        if not self._counts_open(season):
+            self._check_drift(season)
+        elif is_filled:
+            warn(
+                SpacingWarning,
+                f"season={season:g} counts the open periods, and the closed ones are in the model "
+                "as missing rows. Ignore the forecasts for those.",
+            )
+
+    def _check_drift(self, season: float) -> None:
+        """Warn of a length that counts a cycle's periods otherwise than the calendar does."""
+        cycles, unit = self._cycles, self.calendar and self.calendar.unit
+        if not cycles or any(math.isclose(season, each, rel_tol=_SAME) for each in cycles.values()):
             return
         share = len(self.periods) / (np.ptp(self.periods) + 1)
-        for name, cycle in self._cycles.items():
-            with_weekends = cycle * 7 / 5 if self.calendar.unit == "weekday" else cycle
-            if cycle > 1 and any(
-                math.isclose(season, meant, rel_tol=2 * _SAME)
-                for meant in (with_weekends, cycle * share)
-                if not math.isclose(meant, cycle, rel_tol=2 * _SAME)
+        for name, cycle in cycles.items():
+            with_closed = _SECONDS[name] / _UNIT_SECONDS.get(str(unit), math.nan)
+            is_meant = np.isclose(season, [with_closed, cycle * share], rtol=2 * _SAME, atol=0)
+            if (
+                cycle > 1
+                and is_meant.any()
+                and abs(season / cycle - max(round(season / cycle), 1)) > _SAME
             ):
                 warn(
                     SpacingWarning,
@@ -87,12 +101,14 @@ class Clock:
     @functools.cached_property
     def _cycles(self) -> dict[str, float]:
         """The periods in a day, a week and a year, as far as they are fixed."""
-        if self.calendar is None:
+        if (calendar := self.calendar) is None:
             return {}
-        seconds = {"day": DAY, "week": 7 * DAY, "year": YEAR * DAY}
-        units = {"month": {"year": 12.0}, "weekday": {"week": 5.0, "year": YEAR * 5 / 7}}
-        lengths = (units | {"wall": seconds, "second": seconds}).get(self.calendar.unit, {})
-        return {name: length / self.calendar.step for name, length in lengths.items()}
+        working = {"day": 1.0, "week": 5.0, "year": YEAR * 5 / 7}
+        if calendar.unit == "offset" and type(calendar.offset) is pd.offsets.BusinessHour:
+            hours = len(pd.date_range("2024-01-01", "2024-01-08", freq=calendar.offset)) / 5
+            return {name: days * hours for name, days in working.items()}
+        units = {"month": {"year": 12.0}, "weekday": working, "wall": _SECONDS, "second": _SECONDS}
+        return {name: size / calendar.step for name, size in units.get(calendar.unit, {}).items()}
 
     @functools.cached_property
     def _is_open(self) -> np.ndarray:

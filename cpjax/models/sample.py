@@ -98,7 +98,7 @@ class Sample:
             span = int(self.periods[-1]) + 1
         calendar = check_calendar(season, trend, span)
         for each in calendar.seasons:
-            self.clock.check(each.period)
+            self.clock.check(each.period, self.allows_gaps and self.x is self.y)
         return dataclasses.replace(self, calendar=calendar)
 
     def head(self, rows: int) -> Sample:

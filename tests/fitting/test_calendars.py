@@ -18,7 +18,6 @@ from cpjax.models.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings(
     "error",
-    "ignore:.*no data that determine its term season_6",
     "ignore:Y's times are unevenly spaced",
 )
 
@@ -71,11 +70,12 @@ def test_a_season_of_open_periods_counts_them_or_the_calendar(name):
 def test_so_it_does_when_the_closed_periods_are_gaps():
     time = OPEN["six days"][0]
     Y = frame(pattern(time), time)
-    for fit in (
-        fitted(Y[:-9], season=6, missing="model"),
-        baselines.Mean(season=6).fit_tar(Y[:-9]),
-        baselines.SeasonalNaive(season=6).fit_tar(Y[:-9]),
-    ):
+    with pytest.warns(cpjax.SpacingWarning, match="Ignore the forecasts for those"):
+        fits = [
+            kind(season=6).fit_tar(Y[:-9]) for kind in (baselines.Mean, baselines.SeasonalNaive)
+        ]
+        fits.append(fitted(Y[:-9], season=6, missing="model"))
+    for fit in fits:
         assert_allclose(fit.forecast(10).loc[time[-9:]], Y[-9:], atol=0.05)
 
 
@@ -87,6 +87,10 @@ def test_a_season_that_would_drift_against_the_dates_is_pointed_out():
     with pytest.warns(cpjax.SpacingWarning, match="pass season=260.89"):
         fitted(frame(np.ones(len(trading)), trading), season=252)
     fitted(frame(np.ones(len(trading)), trading), season=[5, 260.89])
+    office = frame(np.ones(400), pd.date_range("2024", periods=400, freq="bh"))
+    with pytest.warns(cpjax.SpacingWarning, match="pass season=40"):
+        fitted(office, season=168)
+    fitted(office, season=[8, 40])
 
 
 def test_gaps_at_random_close_nothing():

@@ -15,7 +15,8 @@ from cpjax.checks import (
 )
 from cpjax.core import CP, Status
 from cpjax.core.terms.term import Term
-from cpjax.fitting.average import Average, average
+from cpjax.fitting.average import Average
+from cpjax.fitting.averaging import average
 from cpjax.fitting.loading import load
 from cpjax.fitting.many import Fits, fit_many
 from cpjax.fitting.results import Fit

@@ -15,12 +15,13 @@ def load(path: FilePath) -> Any:
         path: The file.
 
     Returns:
-        A `Fit`, a `TARFit` or an `Average`, as it was saved.
+        A `Fit`, a `TARFit` or an `Average`, as it was saved. A result of `auto_tar` or
+        `auto_fit` comes back as its `Average`, which keeps its account and serves as `like`.
 
     Raises:
         FileNotFoundError: If there is no such file.
         ValueError: If the file is damaged, is no model, or is from a newer cpjax.
     """
-    models, weights = read_models(path)
+    models, weights, choice = read_models(path)
     fits = tuple(map(result, models))
-    return fits[0] if weights is None else Average(fits, weights)
+    return fits[0] if weights is None else Average(fits, weights, choice)

@@ -144,8 +144,11 @@ def fit_tar(
     own_ridge: float = 10.0,
     mode_lags: int = 0,
     mode_ridge: float = 0.0,
+    cp_lags: Sequence[int] | None = None,
     log: bool = False,
+    power: float = 1.0,
     difference: int | Sequence[int] = 0,
+    moving_level: float = 0.0,
     season: SeasonLike = None,
     trend: bool = False,
     exog: Data | None = None,
@@ -183,9 +186,13 @@ def fit_tar(
         mode_lags: How many of the first lags get mode terms. These have one matrix per mode, for
             how a series follows those that differ from it in that mode's label alone.
         mode_ridge: The penalty on the squared entries of those matrices.
+        cp_lags: Those of the lags that the CP term uses. By default it uses all.
         log: Whether to model the logarithm of `Y`.
+        power: A power of `Y` to model instead, such as 0.5 for counts that may be 0.
         difference: How many times to difference after that, or the lag of each difference, such
             as `[1, 12]`. Forecasts and their intervals come back in levels.
+        moving_level: In place of a difference, model each value less an exponential mean of those
+            before it, at this rate, such as 0.1. It suits a noisy series whose level wanders.
 
     Returns:
         The fitted model.

@@ -1,8 +1,8 @@
 """The model file.
 
 It is an archive whose header has `format`, `average` (the members' weights, or null), `labels` (of
-`X` and `Y`; a TAR has only `Y`) and one record per member in `fits`. Its arrays are `X`, `Y`, which
-is in levels, and each member's `<i>/<name>`.
+`X` and `Y`; a TAR has only `Y`), one record per member in `fits`, and perhaps the `choice` of an
+automatic search. Its arrays are `X`, `Y`, which is in levels, and each member's `<i>/<name>`.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ from cpjax.constraints import Constraint, NonNegative, Smooth
 from cpjax.core import CP, Status
 from cpjax.core.terms import Regressors, Terms
 from cpjax.core.terms.model import named_arrays, with_named_arrays
+from cpjax.fitting.choice import Choice
 from cpjax.labelled.encoding import decode_labels, encode_labels
 from cpjax.labelled.scaling import Scaling, is_constant
 from cpjax.models.model import Model, pinned
@@ -33,7 +34,12 @@ Record = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
 
-def write_models(path: FilePath, models: Sequence[Model], weights: np.ndarray | None) -> None:
+def write_models(
+    path: FilePath,
+    models: Sequence[Model],
+    weights: np.ndarray | None,
+    choice: Choice | None = None,
+) -> None:
     """Write one model, or those of an average with these `weights`, to exactly `path`."""
     sample = models[0].sample
     data = {"Y": sample.given} if sample.lags else {"X": sample.x, "Y": sample.y}
@@ -43,14 +49,15 @@ def write_models(path: FilePath, models: Sequence[Model], weights: np.ndarray | 
     header = {
         "format": _VERSION,
         "average": None if weights is None else weights.tolist(),
+        "choice": choice and choice.encoded(),
         "labels": {name: encode_labels(series.labels) for name, series in data.items()},
         "fits": [_record(model) for model in models],
     }
     write_archive(path, header, arrays, kind=_KIND, version=_VERSION)
 
 
-def read_models(path: FilePath) -> tuple[list[Model], np.ndarray | None]:
-    """The models in a file, and their weights if they are an average."""
+def read_models(path: FilePath) -> tuple[list[Model], np.ndarray | None, Choice | None]:
+    """The models in a file, and if they are an average, their weights and how they were chosen."""
     header, arrays = read_archive(path, kind=_KIND, version=_VERSION)
     try:
         if "format" not in header:
@@ -62,8 +69,9 @@ def read_models(path: FilePath) -> tuple[list[Model], np.ndarray | None]:
             _model(record, data, _under(arrays, f"{position}/"))
             for position, record in enumerate(header["fits"])
         ]
-        weights = header["average"]
-        return models, None if weights is None else np.array(weights, float).reshape(len(models))
+        weights, choice = header["average"], header.get("choice")
+        weights = None if weights is None else np.array(weights, float).reshape(len(models))
+        return models, weights, None if choice is None else Choice.decoded(choice)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(path, _KIND, error) from error
 
@@ -179,7 +187,12 @@ def _sample(record: Record, data: Mapping[str, Series], arrays: Arrays) -> Sampl
         scaling = Scaling(arrays[f"{name}_mean"], arrays[f"{name}_scale"])
         return dataclasses.replace(series, scaling=scaling)
 
-    transform = Transform(record["log"], tuple(record["differences"]))
+    transform = Transform(
+        record["log"],
+        tuple(record["differences"]),
+        record.get("power", 1.0),
+        record.get("moving_level", 0.0),
+    )
     y = scaled(transform.apply(data["Y"], "Y"), "Y")
     return Sample(
         x=y if record["lags"] else scaled(data["X"], "X"),

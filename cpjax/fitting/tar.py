@@ -8,7 +8,9 @@ import numpy as np
 
 from cpjax import inference
 from cpjax.fitting.results import Fit
+from cpjax.inference.checks import warn_if_explosive
 from cpjax.inference.granger import Cause, Granger
+from cpjax.inference.predictive import Modes, Predictive
 from cpjax.inference.shocks import Shock
 from cpjax.labelled.lazy import xr
 from cpjax.models.forms import Data, LikeY
@@ -16,7 +18,49 @@ from cpjax.models.model import Model
 from cpjax.models.origin import forecast_origin
 
 
-class TARFit(Fit):
+class Forecaster:
+    """What a fitted autoregression and an average of them share."""
+
+    @property
+    def _predictive(self) -> Predictive:
+        raise NotImplementedError
+
+    def forecast_quantiles(
+        self,
+        steps: int = 1,
+        levels: Sequence[float] = (0.1, 0.5, 0.9),
+        *,
+        history: Data | None = None,
+        exog: Data | None = None,
+        total: Modes = None,
+        ended_after: int | None = None,
+    ) -> xr.DataArray:
+        """Quantiles of each of the next `steps` periods.
+
+        Their spread follows each series' recent errors. Their shape is that of the errors of past
+        forecasts: on held-out rows for a result of `auto_tar`, and otherwise on the training rows,
+        scaled up for the parameters. Counts and amounts stay at 0 or above.
+
+        Args:
+            steps: The horizon.
+            levels: The probability below each quantile.
+            history: A series to continue, as in `forecast`. Its last 100 rows or so set the spread.
+            exog: The exogenous series in those periods, as in `forecast`.
+            total: A mode, by name or position, or a list of modes. The quantiles are then those of
+                the sums over it, from 1,000 paths.
+            ended_after: A series with no value in this many of the history's last rows counts as
+                discontinued: it is NaN, and left out of totals. By default none does.
+
+        Returns:
+            An array over `quantile`, time and the modes, in the units of `Y`.
+
+        Warns:
+            StationarityWarning: If the spectral radius is 1 or more.
+        """
+        return self._predictive.quantiles(steps, levels, history, exog, total, ended_after)
+
+
+class TARFit(Fit, Forecaster):
     """A fitted autoregression, as `fit_tar` returns it.
 
     Fitted values, residuals and factor series start `lags` rows after `Y` does. With `log` or
@@ -60,10 +104,15 @@ class TARFit(Fit):
 
         Returns:
             `steps` rows in the form of the training `Y`, at the times that follow it.
+
+        Warns:
+            StationarityWarning: If the spectral radius is 1 or more.
+            OutlierWarning: If a series of `history` is so far out that it spoils the others.
         """
         if given is not None:
             return inference.conditional_forecast(self, steps, given, history=history, exog=exog)
         origin = forecast_origin(self.model, steps, history, exog)
+        warn_if_explosive(self.model)
         return origin.wrap(origin.levels(origin.centre))
 
     def forecast_interval(
@@ -80,17 +129,6 @@ class TARFit(Fit):
         return inference.forecast_interval(
             self, steps, level, history=history, exog=exog, given=given, noise=noise
         )
-
-    def forecast_quantiles(
-        self,
-        steps: int = 1,
-        levels: Sequence[float] = (0.1, 0.5, 0.9),
-        *,
-        history: Data | None = None,
-        exog: Data | None = None,
-    ) -> xr.DataArray:
-        """Quantiles of the next rows, over `quantile`, time and the modes."""
-        return inference.forecast_quantiles(self, steps, levels, history=history, exog=exog)
 
     def forecast_covariance(self, steps: int = 1, *, noise: str = "full") -> np.ndarray:
         """The forecast errors' dense covariances. See `inference.forecast_covariance`."""
@@ -140,6 +178,10 @@ class TARFit(Fit):
         return inference.variance_decomposition(
             self, by, steps, keep=keep, noise=noise, normalize=normalize, channel=channel
         )
+
+    @property
+    def _predictive(self) -> Predictive:
+        return Predictive.of(self.model)
 
     def granger_test(self, cause: Cause) -> Granger:
         """Whether some labels of a mode help to predict the rest. See `inference.granger_test`."""

@@ -10,7 +10,6 @@ from cpjax.inference.forecasts import (
     conditional_forecast,
     forecast_covariance,
     forecast_interval,
-    forecast_quantiles,
     simulate_paths,
 )
 from cpjax.inference.granger import Granger, granger_test
@@ -38,7 +37,6 @@ __all__ = [
     "effect_map",
     "forecast_covariance",
     "forecast_interval",
-    "forecast_quantiles",
     "granger_test",
     "impulse_response",
     "interaction_interval",

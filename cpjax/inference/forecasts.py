@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from statistics import NormalDist
-
 import numpy as np
 
-from cpjax.checks import check_size, integer
+from cpjax.checks import check_size, choice, integer
 from cpjax.inference.checks import critical_value, require_dynamics
 from cpjax.inference.dynamics import unit_responses
-from cpjax.inference.noise import estimate_noise
+from cpjax.inference.ensemble import labelled, named_time
+from cpjax.inference.noise import FORMS, estimate_noise
 from cpjax.inference.outlook import Outlook
-from cpjax.labelled.labels import Axis, counted, data_array
-from cpjax.labelled.lazy import pd, xr
+from cpjax.inference.predictive import Predictive
+from cpjax.inference.short_series import ShortSeries
+from cpjax.labelled.labels import counted
+from cpjax.labelled.lazy import xr
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Fitted, Model, model_of
 from cpjax.models.origin import forecast_origin
-from cpjax.models.sample import Sample
 
 
 def forecast_interval(
@@ -32,9 +31,9 @@ def forecast_interval(
 ) -> tuple[LikeY, LikeY]:
     """Normal intervals for each series in each of the next `steps` periods.
 
-    They count future noise, and the error of filling gaps in the history.
-    `Bootstrap.forecast_interval` counts the estimate's error too. A fit to logs or differences
-    gets intervals for the levels.
+    They count future noise, the error of filling gaps in the history, and for a series with few
+    rows the error of its own coefficients. `Bootstrap.forecast_interval` counts that of the whole
+    estimate. A fit to logs or differences gets intervals for the levels.
 
     Args:
         fit: A fitted autoregression.
@@ -44,7 +43,8 @@ def forecast_interval(
         exog: The exogenous series in those periods, as in `forecast`.
         given: Cells of those periods that are known, as in `conditional_forecast`.
         noise: A form of `noise_covariance`. Without `given` it is not inverted, so `"full"`
-            serves even with more series than rows.
+            serves even with more series than rows. With `"empirical"`, the limits are two of
+            `fit.forecast_quantiles`.
 
     Returns:
         The lower and the upper limits, each in the form of `fit.forecast(steps)`.
@@ -56,29 +56,14 @@ def forecast_interval(
         StationarityWarning: If its spectral radius is 1 or more.
     """
     model = model_of(fit)
+    if is_empirical(noise, given):
+        return Predictive.of(model).interval(steps, level, history, exog)
     require_dynamics(model)
     width, origin = critical_value(level), forecast_origin(model, steps, history, exog)
-    outlook = Outlook(origin, given, noise)
-    margin = width * np.sqrt(outlook.variances)
+    outlook, short = Outlook(origin, given, noise), ShortSeries.of(model)
+    margin = short.student(np.array(width)) * np.sqrt(outlook.variances)
+    margin *= short.widening(origin.columns, outlook.noise.variances)
     return origin.wrap(outlook.mean - margin), origin.wrap(outlook.mean + margin)
-
-
-def forecast_quantiles(
-    fit: Fitted | Model,
-    steps: int = 1,
-    levels: Sequence[float] = (0.1, 0.5, 0.9),
-    *,
-    history: Data | None = None,
-    exog: Data | None = None,
-) -> xr.DataArray:
-    """Quantiles of the next `steps` rows at these `levels`, over `quantile`, time and the modes."""
-    model = model_of(fit)
-    require_dynamics(model)
-    origin, sample = forecast_origin(model, steps, history, exog), model.sample
-    outlook, scores = Outlook(origin, None, "full"), [NormalDist().inv_cdf(p) for p in levels]
-    values = origin.unlogged(outlook.mean + np.multiply.outer(scores, np.sqrt(outlook.variances)))
-    time = origin.time.renamed(origin.time.name or sample.y.labels.time.name or "time")
-    return labelled(sample, values, Axis(len(scores), "quantile", pd.Index(levels)), time)
 
 
 def conditional_forecast(
@@ -152,27 +137,25 @@ def simulate_paths(
         history: A series to continue, as in `forecast`.
         exog: The exogenous series in those periods, as in `forecast`.
         given: Cells through which every path passes, as in `conditional_forecast`.
-        noise: A form of `noise_covariance`, as in `forecast_interval`.
+        noise: A form of `noise_covariance`, as in `forecast_interval`. With `"empirical"`, the
+            paths have the distribution of `fit.forecast_quantiles`.
 
     Returns:
         An array over `path`, time and the modes, in the units of `Y`.
     """
     model = model_of(fit)
+    if is_empirical(noise, given):
+        return Predictive.of(model).paths(steps, paths, seed, history, exog)
     require_dynamics(model)
     rng, paths = np.random.default_rng(integer(seed, "seed", 0)), integer(paths, "paths")
     check_size(steps=integer(steps, "steps"), paths=paths, series=model.sample.exists.size)
     origin, sample = forecast_origin(model, steps, history, exog), model.sample
-    values = origin.unlogged(Outlook(origin, given, noise).paths(rng, paths)).swapaxes(0, 1)
-    time = origin.time.renamed(origin.time.name or sample.y.labels.time.name or "time")
-    return labelled(sample, values, counted("path", paths), time)
+    values = origin.in_units(Outlook(origin, given, noise).paths(rng, paths)).swapaxes(0, 1)
+    return labelled(sample, values, counted("path", paths), named_time(origin))
 
 
-def labelled(sample: Sample, values: np.ndarray, *leading: Axis) -> xr.DataArray:
-    """`values` over the `leading` axes and then the modes of `Y`."""
-    axes = [*leading, *sample.modes[: len(sample.y.labels.modes)]]
-    if len({axis.name for axis in axes}) < len(axes):
-        raise ValueError(
-            f"The result has the dimensions {[axis.name for axis in axes]}: rename the mode of Y "
-            "whose name repeats."
-        )
-    return data_array(values.reshape([axis.size for axis in axes]), axes)
+def is_empirical(noise: str, given: Data | None) -> bool:
+    """Whether `noise` asks for the distribution of `forecast_quantiles`."""
+    if choice(noise, "noise", (*FORMS, "empirical")) == "empirical" and given is not None:
+        raise ValueError("noise is 'empirical', which takes no given cells: pass noise='full'.")
+    return noise == "empirical"

@@ -10,7 +10,7 @@ from cpjax.checks import check_size, choice, flag, integer
 from cpjax.inference.checks import require_dynamics
 from cpjax.inference.covariances import Noise
 from cpjax.inference.dynamics import error_variances
-from cpjax.inference.forecasts import labelled
+from cpjax.inference.ensemble import labelled
 from cpjax.inference.noise import estimate_noise
 from cpjax.inference.shocks import Shock, response_mode, shock_name, shock_pattern
 from cpjax.labelled.labels import Axis, counted, data_array

@@ -11,6 +11,7 @@ from cpjax.inference.checks import require_identified
 from cpjax.inference.covariances import Diagonal, Full, Modewise, Noise
 from cpjax.inference.residuals import Residuals
 from cpjax.models.arrays import flatten
+from cpjax.models.memory import remembered
 from cpjax.models.model import Fitted, Model, model_of
 
 FORMS = ("diagonal", "modewise", "full")
@@ -42,12 +43,16 @@ def noise_covariance(
     noise = estimate_noise(model, form)
     if isinstance(noise, Full):
         return flatten(noise.root).T @ flatten(noise.root)
-    return noise.matrices if isinstance(noise, Modewise) else noise.variances
+    return noise.matrices if isinstance(noise, Modewise) else noise.variances.copy()
 
 
 def estimate_noise(model: Model, noise: str) -> Noise:
     """The estimate of this form, in model units."""
     choice(noise, "noise", FORMS)
+    return remembered(model, f"{noise} noise", None, lambda: _estimate(model, noise))
+
+
+def _estimate(model: Model, noise: str) -> Noise:
     varies = model.sample.varies
     if noise == "modewise" and isinstance(model.noise_cov, tuple) and varies.ndim:
         # The estimator's own, which is well posed even where the plain likelihood is not.

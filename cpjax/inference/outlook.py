@@ -7,11 +7,13 @@ import functools
 import numpy as np
 
 from cpjax.inference import dynamics
-from cpjax.inference.covariances import Full, Noise, draw
+from cpjax.inference.covariances import Full, draw
+from cpjax.inference.gaps import GapErrors
 from cpjax.inference.noise import estimate_noise
 from cpjax.inference.residuals import Residuals
 from cpjax.models.arrays import flatten
 from cpjax.models.forms import Data
+from cpjax.models.memory import remembered
 from cpjax.models.model import Model
 from cpjax.models.origin import Origin
 
@@ -35,7 +37,9 @@ class Outlook:
         self._known = np.full(self._shape, np.nan) if given is None else origin.known(given)
         self._step, *self._cell = np.nonzero(~np.isnan(self._known))
         informative = ~np.isnan(self._known) & self._model.sample.varies
-        self.noise = _noise(self._model, noise, int(flatten(informative).sum(axis=1).max()))
+        self._form = _form(self._model, noise, int(flatten(informative).sum(axis=1).max()))
+        self.noise = estimate_noise(self._model, self._form)
+        self._gaps = GapErrors(self._model, self.noise, np.isnan(origin.past.values))
         self._scale = self._model.sample.y.scaling.scale
 
     @functools.cached_property
@@ -47,8 +51,17 @@ class Outlook:
     def variances(self) -> np.ndarray:
         """The variance of each cell, `(steps, p...)`."""
         model, steps = self._model, self._shape[0]
-        found = dynamics.error_variances(model.operator, self.noise, steps, model.sample.transform)
-        found = found * self._scale**2 + np.sum(self._gap_errors**2, axis=1)
+        key, transform = (self._form, steps), model.sample.transform
+        future = remembered(
+            model,
+            "error variances",
+            key,
+            lambda: dynamics.error_variances(model.operator, self.noise, steps, transform),
+        )
+        past = remembered(
+            model, "gap variances", (key, self._gaps.pattern), lambda: self._gaps.variances(steps)
+        )
+        found = (future + past) * self._scale**2
         if len(self._step):
             for piece in self._pieces(self._whitening.shape[1]):
                 found -= np.sum(self._covariances(self._whitening[:, piece]) ** 2, axis=1)
@@ -77,10 +90,7 @@ class Outlook:
 
     @functools.cached_property
     def _gap_errors(self) -> np.ndarray:
-        (steps, *shape), gaps = self._shape, self._origin.gaps
-        if gaps is None:
-            return np.zeros((steps, 0, *shape))
-        return dynamics.gap_errors(self._model, self.noise, gaps, steps) * self._scale
+        return self._gaps.ahead(self._shape[0]) * self._scale
 
     @functools.cached_property
     def _whitening(self) -> np.ndarray:
@@ -119,13 +129,12 @@ class Outlook:
         return list(dynamics.pieces(count, rows * max(self._known[0].size, self.noise.width)))
 
 
-def _noise(model: Model, form: str, given: int) -> Noise:
-    """The estimate of this form, unless the rows are too few to condition it on `given` series."""
+def _form(model: Model, form: str, given: int) -> str:
+    """This form of the noise, unless the rows are too few to condition it on `given` series."""
     if form == "full" and given:
         rows, modes = np.count_nonzero(Residuals.of(model).weights), model.sample.response_shape
         short = rows < _ROWS_PER_GIVEN * given and sum(dim > 1 for dim in modes) > 1
         form = "modewise" if short else form
-    noise = estimate_noise(model, form)
-    if given and isinstance(noise, Full):
+    if given and isinstance(noise := estimate_noise(model, form), Full):
         noise.require_rows(given)
-    return noise
+    return form

@@ -51,7 +51,13 @@ def check_terms(sample: Sample, options: Options) -> None:
     """Refuse terms that this sample cannot determine."""
     if is_plain(sample, options):
         return
-    if not (options.rank or options.has_other_terms or sample.calendar or sample.exog):
+    if not (
+        options.rank
+        or options.has_other_terms
+        or sample.calendar
+        or sample.exog
+        or sample.transform
+    ):
         raise ValueError(
             "rank is 0, and the model has no other term: pass an integer, 1 or more, or add a term."
         )

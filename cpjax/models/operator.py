@@ -63,6 +63,17 @@ class LagOperator:
         """`V'A`: how each component's response moves each factor series."""
         return self.V.T @ self.A
 
+    @functools.cached_property
+    def is_separate(self) -> bool:
+        """Whether each series follows its own past alone."""
+        return self.terms.cp is None and all(term is self.terms.own for term in self.terms.others)
+
+    @functools.cached_property
+    def own_part(self) -> "LagOperator":
+        """The operator of the own lags alone."""
+        terms = self.terms
+        return LagOperator(Terms(None, terms.regressors, terms.own, active=terms.active), self.lags)
+
     def signals(self, shocks: np.ndarray, start: int = 0) -> np.ndarray:
         """`sum_j C_j shocks[t - j]` of a low-rank operator, for shocks `(steps, ..., R)`.
 
@@ -133,8 +144,20 @@ class LagOperator:
     @functools.cached_property
     def is_stationary(self) -> bool:
         """Whether the radius is below 1, which is often plain without computing it."""
-        is_plain = math.prod(self._state) > _DENSE_SIDE and self._growth() < 1 - _GROWTH_MARGIN
-        return is_plain or self.spectral_radius < 1
+        if self.is_separate and self.terms.own is not None:
+            return self._passes_schur_cohn(np.asarray(self.terms.own.coef))
+        growth = self._growth() if math.prod(self._state) > _DENSE_SIDE else 1.0
+        return growth < 1 if abs(growth - 1) > _GROWTH_MARGIN else self.spectral_radius < 1
+
+    def _passes_schur_cohn(self, own: np.ndarray) -> bool:
+        """Whether every series' partial autocorrelations, from the last, are below 1 in size."""
+        coef = np.zeros((self.order, *self.shape))
+        coef[np.subtract(self.lags, 1)] = own * (
+            1 if self.terms.active is None else self.terms.active
+        )
+        while len(coef) and np.all(np.abs(partial := coef[-1]) < 1):
+            coef = (coef[:-1] + partial * coef[-2::-1]) / (1 - partial**2)
+        return not len(coef)
 
     def _growth(self) -> float:
         """The growth per period of a random state, once its weaker parts have died down."""

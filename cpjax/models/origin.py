@@ -11,10 +11,12 @@ from cpjax.checks import check_size, integer
 from cpjax.labelled import times
 from cpjax.labelled.inputs import read_like
 from cpjax.labelled.labels import Axis
-from cpjax.models import unreleased
+from cpjax.models import guards, unreleased
 from cpjax.models.diagnostics import warn_if_extrapolating
 from cpjax.models.forms import Data, LikeY
+from cpjax.models.memory import remembered
 from cpjax.models.model import Model
+from cpjax.models.past import Past, in_units
 from cpjax.models.reading import series_name
 from cpjax.models.sample import Sample
 from cpjax.models.series import Series, span
@@ -26,43 +28,45 @@ class Origin:
 
     Attributes:
         model: The autoregression.
-        recent: The last `lags` rows in model units, with their gaps filled.
+        past: The series.
         columns: The regressors of the coming rows, `(steps, k)`.
         time: The times of those rows.
-        anchor: The last levels, to which forecasts of differences are added.
-        gaps: Where the history, as it was given, has no value, `(rows, p...)`; None if nowhere.
+        guarded: Whether `centre` limits what a series far outside its range does to the others.
     """
 
     model: Model
-    recent: np.ndarray
+    past: Past
     columns: np.ndarray
     time: Axis
-    anchor: np.ndarray
-    gaps: np.ndarray | None
+    guarded: bool = False
+
+    @property
+    def recent(self) -> np.ndarray:
+        """The last `lags` rows in model units, with their gaps filled."""
+        return self.past.filled[-self.model.sample.lags :]
 
     @functools.cached_property
     def centre(self) -> np.ndarray:
         """The forecast in model units."""
+        if self.guarded:
+            return guards.guarded_path(self.model, self.recent, self.columns)
         return self.model.path(self.recent, self.columns)
 
     def levels(self, path: np.ndarray) -> np.ndarray:
         """Paths `(steps, ..., p...)` from model units to levels, or to their logs. It is affine."""
-        sample = self.model.sample
-        path = sample.y.scaling.undo(path)
-        if not sample.transform.differences:
-            return path
-        anchor = np.expand_dims(self.anchor, tuple(range(1, 1 + path.ndim - self.anchor.ndim)))
+        sample, anchors = self.model.sample, self.past.anchors
+        path, anchor = sample.y.scaling.undo(path), anchors[len(anchors) - sample.transform.lost :]
+        anchor = np.expand_dims(anchor, tuple(range(1, 1 + path.ndim - anchor.ndim)))
         anchor = np.broadcast_to(anchor, (len(anchor), *path.shape[1:]))
         return sample.transform.continued(anchor, path)
 
-    def unlogged(self, levels: np.ndarray) -> np.ndarray:
+    def in_units(self, levels: np.ndarray) -> np.ndarray:
         """A result of `levels` in the units of `Y`, with NaN for a series that never exists."""
-        sample = self.model.sample
-        return np.where(sample.exists, np.exp(levels) if sample.transform.log else levels, np.nan)
+        return in_units(self.model.sample, levels)
 
     def wrap(self, levels: np.ndarray) -> LikeY:
-        """`unlogged`, in the form of `Y`."""
-        return self.model.sample.y.labels.wrap(self.unlogged(levels), self.time)
+        """`in_units`, in the form of `Y`."""
+        return self.model.sample.y.labels.wrap(self.in_units(levels), self.time)
 
     def known(self, given: Data) -> np.ndarray:
         """The argument `given` on the scale of `levels`, `(steps, p...)`, and NaN where unknown."""
@@ -78,33 +82,44 @@ class Origin:
                 )
             rows = found
         known = np.full((steps, *sample.response_shape), np.nan)
-        values = sample.transform.logged(Series(data.values, sample.y.labels.at(time)), "given")
+        values = sample.transform.curved(Series(data.values, sample.y.labels.at(time)), "given")
         known[rows] = values.reshape(-1, *sample.response_shape)
         return np.where(sample.exists, known, np.nan)
 
 
 def forecast_origin(
-    model: Model, steps: int, history: Data | None = None, exog: Data | None = None
+    model: Model,
+    steps: int,
+    history: Data | None = None,
+    exog: Data | None = None,
+    *,
+    guarded: bool = False,
 ) -> Origin:
-    """The origin at the end of `history`, or of the training data."""
+    """The origin at the end of `history`, or of the training data, with or without `guards`."""
     sample, steps = model.sample, integer(steps, "steps")
     check_size(steps=steps, series=sample.exists.size)
     given = sample.read_history(history)
-    past = sample.y if history is None else sample.transform.apply(given, "history")
+    given = guards.positive(sample, given) if guarded else given
+    series = sample.y if history is None else sample.transform.apply(given, "history")
     time = times.future(given.labels.time, steps, like=sample.given.labels.time)
     ahead = _read_exog(sample, exog, f"the {steps} periods to forecast")
-    periods = np.arange(len(past.values))
+    periods = np.arange(len(series.values))
     if sample.calendar:
-        periods = sample.place(past, sample.y, "history")
+        periods = sample.place(series, sample.y, "history")
     future = _exog_at(ahead, time, sample, after=len(given.values))
     columns = sample.columns_at(sample.periods_after(periods[-1], steps), future)
     warn_if_extrapolating(sample, columns, time)
-    filled = model.filled if history is None else _filled(model, past, periods, ahead, steps)
-    gaps = np.isnan(given.values).reshape(-1, *sample.response_shape) & sample.exists
-    anchor = _anchor(sample, given, filled)
-    return Origin(
-        model, filled[-sample.lags :], columns, time, anchor, gaps if gaps.any() else None
+    if history is None:
+        past = remembered(model, "past", None, lambda: Past.of_training(model))
+    else:
+        past = Past.of(sample, given, *_filled(model, series, periods, ahead, steps))
+    origin = Origin(
+        model, guards.anchored(sample, past) if guarded else past, columns, time, guarded
     )
+    _require_levels(origin, given)
+    if history is not None and not guarded:
+        guards.warn_if_far_out(model, origin.recent)
+    return origin
 
 
 def predict(model: Model, X: Data, exog: Data | None) -> LikeY:
@@ -173,8 +188,8 @@ def _rows_at(table: Axis, wanted: Axis, sample: Sample) -> np.ndarray | None:
 
 def _filled(
     model: Model, past: Series, periods: np.ndarray, exog: Series | None, steps: int
-) -> np.ndarray:
-    """A history in model units with its gaps filled."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """A history in model units with its gaps filled, and its regressors."""
     sample = model.sample
     Y = sample.y.scaling.apply(past.values).reshape(-1, *sample.response_shape)
     shared = min(len(Y), len(sample.y.values))
@@ -182,7 +197,8 @@ def _filled(
     if continues and sample.has_gaps:
         Y = np.concatenate([model.filled[:shared], Y[shared:]])
     if sample.exog is None or exog is None:
-        return model.fill(Y, sample.columns_at(periods, None))
+        columns = sample.columns_at(periods, None)
+        return model.fill(Y, columns), columns
     # A gap's forecast needs exog too. What neither the fit nor the caller has counts as its mean.
     beside = np.full((len(Y), *sample.exog.labels.shape), np.nan)
     if continues:
@@ -192,25 +208,18 @@ def _filled(
             beside[rows >= 0] = source.values[rows[rows >= 0]]
         elif source is exog and len(exog.values) == len(Y) + sample.transform.lost + steps:
             beside = exog.values[sample.transform.lost : -steps]
-    return model.fill(Y, sample.columns_at(periods, beside))
+    columns = sample.columns_at(periods, beside)
+    return model.fill(Y, columns), columns
 
 
-def _anchor(sample: Sample, given: Series, filled: np.ndarray) -> np.ndarray:
-    """The last levels. A missing one is the last known one plus the filled changes since."""
-    transform, lost = sample.transform, sample.transform.lost
-    if not lost:
-        return filled[:0]
-    levels = transform.logged(given, "history").reshape(-1, *sample.response_shape)
-    if (np.isnan(levels[-lost:]) & sample.exists).any():
-        changes = sample.y.scaling.undo(filled)
-        later = transform.continued(levels[:lost], changes, known=levels[lost:])
-        levels = np.concatenate([levels[:lost], later])
-    if (unknown := np.isnan(levels[-lost:]).any(axis=0) & sample.exists).any():
+def _require_levels(origin: Origin, given: Series) -> None:
+    sample, anchors = origin.model.sample, origin.past.anchors
+    unknown = np.isnan(anchors[len(anchors) - sample.transform.lost :]).any(axis=0) & sample.exists
+    if unknown.any():
         raise ValueError(
             f"The series {series_name(given, unknown)} has too few values to go from differences "
             "back to levels: pass a longer history."
         )
-    return levels[-lost:]
 
 
 def _extent(time: Axis) -> str:

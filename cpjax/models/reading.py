@@ -27,6 +27,8 @@ class SampleOptions(TypedDict, total=False):
     row_weights: Data | None
     log: bool
     difference: int | Sequence[int]
+    power: float
+    moving_level: float
 
 
 class Parts(NamedTuple):
@@ -56,7 +58,12 @@ def regression(X: Data, Y: Data, options: SampleOptions) -> Parts:
 def autoregression(Y: Data, options: SampleOptions) -> Parts:
     """The parts of an autoregression's sample."""
     gaps = _allows_gaps(options)
-    transform = check_transform(options.get("log", False), options.get("difference", 0))
+    transform = check_transform(
+        options.get("log", False),
+        options.get("difference", 0),
+        options.get("power", 1.0),
+        options.get("moving_level", 0.0),
+    )
     levels = given = _read(Y, "Y", gaps)
     times.check_order(given.labels.time, "Y")
     if gaps:

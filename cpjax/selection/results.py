@@ -40,6 +40,8 @@ class Selection(Generic[Chosen]):
 
     def summary(self) -> str:
         """How the model was chosen, and then its own summary."""
+        if isinstance(self.fit, Average) and self.fit.account:
+            return self.fit.summary()
         return Report(f"{self.account or self._heading()}\n\n{self.fit.summary()}")
 
     def __repr__(self) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+import cpjax
 from cpjax.labelled.labels import Axis
 from cpjax.labelled.times import seasons
 from experiments.applications.panel_protocol import scales, training
@@ -53,12 +54,12 @@ def score(forecaster: Forecaster, Y: xr.DataArray, steps: int) -> dict[str, floa
     return {"pinball": float(np.mean(losses)), "coverage": float(np.mean(inside))}
 
 
-def total_coverage(fit: Any, Y: xr.DataArray, steps: int) -> float:
+def total_coverage(fit: cpjax.Average, Y: xr.DataArray, steps: int) -> float:
     """The share of totals over the last mode inside their 80% intervals, without ended series."""
     inside = []
     for row, _ in cases(Y, steps):
         lower, upper = fit.forecast_quantiles(
-            steps, [0.1, 0.9], history=Y[:row], total=Y.dims[-1], skip_ended=True
+            steps, [0.1, 0.9], history=Y[:row], total=Y.dims[-1], ended_after=1
         ).values
         live = np.isfinite(Y.values[row - 1]) & np.isfinite(training(Y).values).any(axis=0)
         actual = np.where(live, Y.values[row : row + steps], 0).sum(axis=-1)
@@ -66,8 +67,8 @@ def total_coverage(fit: Any, Y: xr.DataArray, steps: int) -> float:
     return float(np.mean(inside))
 
 
-def quantiles_of(fit: Any) -> Forecaster:
-    """A fit or an average as a forecaster."""
+def quantiles_of(fit: cpjax.Average) -> Forecaster:
+    """An average as a forecaster."""
 
     def forecaster(history: xr.DataArray, series: np.ndarray, steps: int) -> np.ndarray:
         found = fit.forecast_quantiles(steps, LEVELS, history=history).values
@@ -99,6 +100,7 @@ def auto_ets(history: xr.DataArray, series: np.ndarray, steps: int) -> np.ndarra
 
 
 PEERS: dict[str, Forecaster] = {"Chronos-2": chronos, "AutoETS": auto_ets}
+PACKAGES = {"Chronos-2": "chronos-forecasting", "AutoETS": "statsforecast"}
 
 
 @functools.cache

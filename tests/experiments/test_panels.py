@@ -5,7 +5,7 @@ import xarray as xr
 
 from cpjax import baselines
 from experiments import benchmark_auto, panels
-from experiments.applications import panel_protocol
+from experiments.applications import horizon_protocol, panel_protocol
 
 
 def panel():
@@ -34,6 +34,23 @@ def test_the_table_keeps_earlier_scores_and_sets_ours_over_the_best(tmp_path, mo
     assert scores["Pooled AR"] < scores["Mean"]
     ratio = float(capsys.readouterr().out.split()[-1])
     assert ratio == pytest.approx(0.5 / scores.drop("auto_tar").min(), rel=1e-3)
+
+
+def test_a_peer_is_scored_by_its_pinball_loss_and_sees_no_later_row(tmp_path, monkeypatch, capsys):
+    Y = panel()
+    Y[:] = np.arange(40.0)[:, None]
+    Y.to_netcdf(tmp_path / "line.nc")
+
+    def peer(history, series, steps):
+        ahead = history.values[-1, series] + np.arange(1, steps + 1)[:, None]
+        return ahead + np.array([-1, 0, 0, 0, 3])[:, None, None]
+
+    monkeypatch.setitem(horizon_protocol.PEERS, "AutoETS", peer)
+    options = ["--horizon", "3", "--peers", "AutoETS", "--only", "baselines"]
+    panels.main([str(tmp_path), "--out", str(tmp_path), *options])
+    row = pd.read_csv(tmp_path / "panels_horizon.csv").iloc[0]
+    assert row["pinball"] == pytest.approx((0.1 + 0.3) / 5 / np.arange(32).std(), rel=1e-4)
+    assert row["coverage"] == 1 and "AutoETS" in capsys.readouterr().out
 
 
 def test_a_folder_without_panels_is_named(tmp_path):

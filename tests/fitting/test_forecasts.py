@@ -238,8 +238,10 @@ def test_an_average_of_unlike_members(gappy, tmp_path):
     for copy in (cpjax.load(tmp_path / "mean"), pickle.loads(pickle.dumps(mean))):
         xr.testing.assert_identical(copy.forecast(2, exog=EXOG), mean.forecast(2, exog=EXOG))
         assert copy.summary() == mean.summary()
-    with pytest.raises(AttributeError, match=r"\.fits\[0\]\.impulse_response"):
-        mean.impulse_response((0, 0))
+    with pytest.raises(AttributeError, match=r"\.fits\[0\]\.granger_test"):
+        mean.granger_test({"site": "a"})
+    responses = [fit.impulse_response((0, 0)) for fit in (gappy, other, mean)]
+    xr.testing.assert_allclose(responses[2], 0.75 * responses[0] + 0.25 * responses[1])
     with pytest.raises(ValueError, match="differ in their lags"):
         mean.predict(panel())
     with pytest.raises(ValueError, match="weights is"):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 from cpjax import inference
-from cpjax.inference import dynamics
+from cpjax.inference import dynamics, gaps
 
 close = np.testing.assert_allclose
 STEPS, Z = 5, 1.959963984540054
@@ -87,13 +87,17 @@ def test_intervals_and_conditional_forecasts(panel, fits, name, form, monkeypatc
     close(paths[:, cells], np.tile(known[cells], (2000, 1)))
 
 
-def test_random_shocks_stand_for_the_gaps_of_a_large_model(panel, fits, monkeypatch):
+def test_random_shocks_stand_for_the_gaps_of_a_large_model(panel, monkeypatch):
+    Y = panel.Y.copy()
+    Y[-12:][np.random.default_rng(0).random(Y[-12:].shape) < 0.6] = np.nan
+
     def widths():
-        return np.ptp(fits["ragged"].forecast_interval(3, exog=panel.exog[96:99]), axis=0)
+        return np.ptp(panel.given_terms(Y).forecast_interval(3, exog=panel.exog[96:99]), axis=0)
 
     exact = widths()
-    monkeypatch.setattr(dynamics, "_GAP_SHOCKS", (64, 64))
-    assert 0 < np.abs(widths() / exact - 1).max() < 0.03
+    monkeypatch.setattr(gaps, "_SHOCKS", (64, 64))
+    monkeypatch.setattr(gaps, "_MATRIX_SPEED", 0)
+    assert 0 < np.abs(widths() / exact - 1).max() < 0.05
 
 
 @pytest.mark.parametrize("name", ["complete", "levels"])

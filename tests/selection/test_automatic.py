@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import cpjax
 from cpjax import baselines
 from cpjax.models.sample import Sample
-from cpjax.selection.automatic import menu
+from cpjax.selection.automatic import menu, search
 from cpjax.selection.automatic.recipes import Recipe
 from cpjax.selection.automatic.validation import Validation, forward_splits
 
@@ -55,6 +55,8 @@ def test_it_says_what_it_chose(chosen):
     assert f"The CP term lowers it by {chosen.cp_gain:.1%}" in words
     assert chosen.cp_gain > 0.1
     assert chosen.summary().startswith(repr(chosen))
+    assert max(map(len, chosen.summary().splitlines())) <= 100
+    assert chosen.best.rank and f"interpret is fits[{chosen.fits.index(chosen.best)}]" in words
     members = chosen.scores[chosen.scores["chosen"]]
     assert sorted(members["weight"]) == sorted(chosen.fit.weights)
     assert sorted(members["rank"]) == sorted(fit.rank for fit in chosen.fits)
@@ -69,8 +71,10 @@ def test_the_result_does_what_a_fit_does_or_names_a_member(chosen, tmp_path):
     chosen.save(tmp_path / "model")
     for copy in (cpjax.load(tmp_path / "model"), pickle.loads(pickle.dumps(chosen))):
         xr.testing.assert_allclose(copy.forecast(3, exog=Z), forecast)
-    with pytest.raises(AttributeError, match=r"fits\[0\].impulse_response"):
-        chosen.impulse_response((0, 0))
+    with pytest.raises(AttributeError, match=r"fits\[\d\].whiteness_test"):
+        chosen.whiteness_test()
+    assert_allclose(chosen.forecast_quantiles(3, [0.025, 0.975], exog=Z), [lower, upper])
+    assert np.isfinite(chosen.impulse_response((0, 0))[:, :2]).all()
     for member in chosen.fits:
         assert np.isfinite(member.impulse_response((0, 0))[:, :2]).all()
         assert np.isfinite(member.whiteness_test().pvalue)
@@ -88,6 +92,77 @@ def test_a_refit_keeps_the_members_and_sees_the_new_rows(chosen):
     assert later.forecast(1, exog=Z).time == Y.time[T + 4]
     with pytest.raises(ValueError, match="other series"):
         cpjax.auto_tar(Y[:T, :2], like=chosen)
+
+
+@pytest.mark.slow
+def test_a_saved_result_keeps_its_account_and_serves_as_like(chosen, tmp_path):
+    Y, Z = panel()
+    chosen.save(tmp_path / "model")
+    loaded = cpjax.load(tmp_path / "model")
+    assert loaded.summary() == chosen.summary() and loaded.cp_gain == chosen.cp_gain
+    pd.testing.assert_frame_equal(loaded.scores, chosen.scores)
+    first, second = (cpjax.auto_tar(Y[: T + 4], Z[: T + 4], like=x) for x in (chosen, loaded))
+    assert second.account == chosen.account
+    assert_allclose(second.forecast_quantiles(2, exog=Z), first.forecast_quantiles(2, exog=Z))
+    with pytest.raises(ValueError, match="horizon is 3, but like"):
+        cpjax.auto_tar(Y[:T], Z[:T], like=loaded, horizon=3)
+
+
+@pytest.fixture
+def own_lags_only(monkeypatch):
+    """The searches below share one small program."""
+    monkeypatch.setattr(search, "_shared_past", lambda trials, base: None)
+
+
+def walks(seed, rows=60):
+    rng = np.random.default_rng(seed)
+    Y = rng.normal(size=(rows, 12)).cumsum(axis=0)
+    Y[3, 0] = np.nan
+    return Y, rng
+
+
+@pytest.mark.slow
+def test_a_horizon_finds_growth_in_logs_and_calibrates_it(own_lags_only):
+    noise = walks(0, rows=64)[0]
+    Y = np.exp(0.05 * noise + 0.1 * np.arange(64)[:, None])
+    found = cpjax.auto_tar(Y[:60], horizon=4, progress=False)
+    assert str(found.best.sample.transform).startswith("log")
+    assert np.abs(np.log(found.forecast(4) / Y[60:])).mean() < 0.1
+    lower, upper = found.forecast_interval(4, 0.8)
+    assert 0.6 < np.mean((lower < Y[60:]) & (Y[60:] < upper)) < 0.98
+    assert_allclose(found.fitted_values[-9:] + found.residuals[-9:], Y[51:60])
+    again = cpjax.fit_tar(Y[:60], **found.best_settings)
+    assert_allclose(again.forecast(4), found.best.forecast(4), rtol=2e-3)
+    Y[59, 1] = 0
+    with pytest.warns(cpjax.FitWarning, match="search runs again"):
+        assert "1 to 4 steps" in " ".join(
+            cpjax.auto_tar(Y[:60], like=found, progress=False).account.split()
+        )
+
+
+@pytest.mark.slow
+def test_no_member_is_explosive(own_lags_only):
+    Y, rng = walks(1)
+    spiked = np.where(np.isnan(Y), Y, rng.normal(size=Y.shape) + Y / 3)
+    spiked[-1, 0] = 9999
+    for data in (spiked, Y + np.arange(60)[:, None] ** 2 / 20):
+        found = cpjax.auto_tar(data, progress=False)
+        assert max(fit.spectral_radius for fit in found.fits) < 1
+    assert np.abs(found.forecast()[0] - data[-1]).max() < 12
+
+
+@pytest.mark.slow
+def test_a_converged_member_has_settled_its_gaps(own_lags_only):
+    Y, rng = walks(2)
+    Y[rng.random(Y.shape) < 0.5] = np.nan
+    member = cpjax.auto_tar(Y, progress=False).best
+    assert member.converged
+    # Filled by the member itself, the series give back its pooled own lags by least squares.
+    own, filled, first = member.terms["own_lags"].values, member.model.filled, member.lags
+    errors = member.model.residuals()
+    slopes = [np.sum(errors * filled[first - lag : -lag]) for lag in member.lag_list]
+    assert own.sum(axis=0).mean() > 0.7
+    assert np.abs(slopes).max() < 0.01 * np.sum(member.sample.observed * filled[first:] ** 2)
 
 
 def test_held_errors_are_those_of_least_squares_on_earlier_rows():
@@ -151,6 +226,7 @@ def test_a_regression_finds_direct_links_and_a_factor():
         (20, {"season": 30}, "shorter season"),
         (20, {"exog": np.arange(19.0)}, "exog has 19 rows"),
         (20, {"exog": np.ones(20)}, "exog"),
+        (20, {"horizon": 0}, "horizon is 0"),
         (20, {"like": 3}, "like is a int"),
     ],
 )

@@ -1,4 +1,4 @@
-"""What the automatic search may try on a sample: calendars, lists of lags, ranks and penalties."""
+"""What the automatic search may try on a sample: transforms, calendars, lags and penalties."""
 
 import dataclasses
 import math
@@ -9,6 +9,7 @@ import numpy as np
 from cpjax.labelled import times
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import Calendar, Season, SeasonLike
+from cpjax.models.transform import Transform
 
 _ORDERS = (1, 2, 4, 8, 13)
 _HARMONICS = (1, 2, 3, 6, 12)
@@ -23,6 +24,43 @@ _SAMPLED_SERIES = 256
 _LONGEST_MODE = 256
 _MOST_DIRECT_ENTRIES = 2**20
 _RANK_LIMITS = (6, 32)
+_LEVEL_RATE = 0.1
+# The rows that any difference needs, and that a seasonal one needs for each period of its length.
+_ROWS_FOR_CHANGES, _ROWS_PER_SEASONAL_DIFFERENCE = 12, 4
+
+
+def transforms(data: Sample, periods: Sequence[float]) -> list[Transform]:
+    """Each curve that suits the signs of the values, with each way to follow a changing level."""
+    least, rows = np.nanmin(data.y.values), len(data.y.values)
+    curves = [Transform()]
+    if least >= 0:
+        # A fourth root does much as a logarithm would, and allows zeros.
+        curves += [
+            Transform(power=0.5),
+            Transform(log=True) if least > 0 else Transform(power=0.25),
+        ]
+    lags = [1] + [int(p) for p in periods if p == int(p) <= rows / _ROWS_PER_SEASONAL_DIFFERENCE]
+    found = list(curves)
+    for curve in curves:
+        found += [dataclasses.replace(curve, differences=(lag,)) for lag in lags]
+        found.append(dataclasses.replace(curve, moving_level=_LEVEL_RATE))
+    return [each for each in found if suits(each, data)]
+
+
+def suits(transform: Transform, data: Sample) -> bool:
+    """Whether every series can be transformed so, and be brought back."""
+    if transform.log and np.nanmin(data.y.values) <= 0:
+        return False
+    if not transform.lost:
+        return True
+    seen, lost = ~np.isnan(data.y.values), transform.lost
+    has_changes = (
+        seen.sum(axis=0) > 1 if transform.moving_level else (seen[lost:] & seen[:-lost]).any(axis=0)
+    )
+    has_phases = np.all([seen[phase::lost].any(axis=0) for phase in range(lost)], axis=0)
+    return len(seen) >= _ROWS_FOR_CHANGES and bool(
+        np.all((has_changes & has_phases) | ~data.y.exists)
+    )
 
 
 def seasons_of(data: Sample, season: SeasonLike | bool) -> list[list[Season]]:

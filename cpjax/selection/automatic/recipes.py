@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.core import CP
+from cpjax.core import CP, Status
 from cpjax.core.terms import Direct, ModeLags, OwnLags, Regressors, Terms
-from cpjax.models.model import Model
+from cpjax.models.memory import remembered
+from cpjax.models.model import Model, pinned
 from cpjax.models.options import Options
 from cpjax.models.sample import Sample
 from cpjax.models.seasons import Calendar
+from cpjax.models.series import Series
+from cpjax.models.transform import Transform
 from cpjax.selection.widening import keep_lags, random_start
 
 
@@ -33,6 +36,7 @@ class Recipe(NamedTuple):
     rank: int = 0
     ridge: float = 0.0
     noise: str = "scalar"
+    transform: Transform = Transform()
 
     @classmethod
     def of(cls, model: Model) -> Recipe:
@@ -48,6 +52,7 @@ class Recipe(NamedTuple):
             options.rank,
             options.ridge,
             options.noise,
+            model.sample.transform,
         )
 
     @property
@@ -61,9 +66,13 @@ class Recipe(NamedTuple):
         return 0 if self.mode_ridge is None else self.shared_lags
 
     def sample(self, data: Sample) -> Sample:
-        """`data` with this calendar and these lags."""
-        data = dataclasses.replace(data, calendar=self.calendar)
-        return data.with_lags(self.lags) if data.lags else data
+        """`data` with this transform, this calendar and these lags."""
+
+        def compute() -> Sample:
+            sample = dataclasses.replace(transformed(data, self.transform), calendar=self.calendar)
+            return sample.with_lags(self.lags) if data.lags else sample
+
+        return remembered(data, "recipe", (self.transform, self.calendar, self.lags), compute)
 
     def options(self, base: Options) -> Options:
         """`base` with these terms and penalties."""
@@ -79,6 +88,18 @@ class Recipe(NamedTuple):
             direct=self.direct,
             noise=self.noise,
         )
+
+
+def transformed(data: Sample, transform: Transform) -> Sample:
+    """The standardised sample that `fit_tar` would make of `data` with this transform."""
+
+    def compute() -> Sample:
+        levels, lost, exog = data.y.scaled(False), transform.lost, data.exog
+        y = transform.apply(levels, "Y").scaled(True)
+        exog = exog and Series(exog.values[lost:], exog.labels.at(y.labels.time)).scaled(True)
+        return dataclasses.replace(data, x=y, y=y, exog=exog, transform=transform, levels=levels)
+
+    return remembered(data, f"after {transform}", None, compute) if transform else data
 
 
 class Layout(NamedTuple):
@@ -130,6 +151,12 @@ class Layout(NamedTuple):
             matrices = tuple(each[: recipe.mode_lags] for each in terms.modes.matrices)
             found = found._replace(modes=ModeLags(matrices))
         return found._replace(direct=None if recipe.direct is None else terms.direct)
+
+    def model(self, terms: Terms, recipe: Recipe, data: Sample, base: Options) -> Model:
+        """Those terms as a model that can forecast, but knows nothing of its loss."""
+        sample = recipe.sample(data)
+        found = pinned(self.narrowed(terms, recipe, len(sample.column_owners)), sample)
+        return Model(sample, recipe.options(base), found, np.nan, np.zeros(1), Status.MAX_SWEEPS)
 
     def widened(self, model: Model) -> Terms:
         """The terms of `model` as a start in this layout. Own lags need none."""

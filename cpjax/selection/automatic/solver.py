@@ -12,6 +12,7 @@ import numpy as np
 
 from cpjax.core import Status, canonical, terms
 from cpjax.core.terms import Problem, State, Terms
+from cpjax.models.arrays import ratio
 from cpjax.models.diagnostics import not_finite
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Model
@@ -28,15 +29,19 @@ _SPARE_ROWS = 0.05
 # A series seen in under half the rows may never show some phases of a season. A ridge of this many
 # rows keeps its curve near its mean there.
 _SHORT_SERIES_RIDGE = 1.0
-# How often a final fit re-estimates its noise. Gaps settle after one refill from a warm start.
-_REFRESHES = 2
+# With more than this share of gaps, a candidate refills them itself, and this many times. Otherwise
+# it can be judged with those that another candidate filled.
+_MANY_GAPS, _REFILLS = 0.15, 3
+# Gaps and noise have settled when their squared change is this share of the tolerance. Refills can
+# chase the estimate in a circle, so after some rounds they go only part of the way.
+_SETTLED, _FULL_ROUNDS, _SLOW_PACE = 0.01, 15, 0.5
 
 
 class Solver:
     """One layout's fits to one training set.
 
     Args:
-        data: The standardised sample, with no calendar.
+        data: The standardised sample, with no calendar and no transform.
         layout: The model in which the recipes run.
         training: Whether each row of `y` is fitted.
         base: The options that are not tuned.
@@ -44,55 +49,83 @@ class Solver:
 
     def __init__(self, data: Sample, layout: Layout, training: np.ndarray, base: Options) -> None:
         self.data, self.layout, self.training, self.base = data, layout, training, base
-        self._prepared: tuple[object, Problem] | None = None
+        self._design: object = None
+        self._problem: Problem
 
     def blank(self, recipe: Recipe) -> Terms:
         """A start for `recipe` that knows nothing of the data."""
         return self.layout.blank(recipe, self.data, self.base.seed)
 
-    def solve(self, recipe: Recipe, start: Terms, sweeps: int, rounds: int = 1) -> State:
-        """Go on from `start`. A new design's gaps, and any noise, are refreshed in each round."""
+    def solve(self, recipe: Recipe, start: Terms, sweeps: int) -> State:
+        """Go on from `start`. A new design's gaps, and any noise, are refreshed on the way."""
         raise_if_cancelled()
-        design = recipe.calendar, self._first_row(recipe), recipe.noise
-        penalties, tol = self._penalties(recipe), self._real(self.base.tol)
-
-        def descend(start: Terms, problem: Problem, sweeps: int) -> State:
-            return _jit(_descend)(self._bare(start), problem, penalties, tol, np.int32(sweeps))
-
         with host_scope(self.base.dtype == "float64"):
-            if self._prepared is not None and self._prepared[0] == design:
-                problem, is_stale = self._prepared[1], False
-            else:
-                self._prepared = None  # Its memory is free before the next one needs as much.
-                problem = _jit(terms.prepare, 1)(*self._pose(recipe))
-                if is_stale := problem.spec.gaps and bool(self.data.lags):
-                    start = descend(start, problem, 1).terms
-            for _ in range(rounds if is_stale or recipe.noise != "scalar" else 0):
-                problem = _jit(terms.refresh)(problem, self._bare(start))
-                start = (state := descend(start, problem, sweeps)).terms
-            if not is_stale and recipe.noise == "scalar":
-                state = descend(start, problem, sweeps)
-            self._prepared, found = (design, problem), jax.device_get(state)
-        return found._replace(residuals=found.residuals[: len(self.training)])
+            is_new = self._prepare(recipe)
+            rounds = int(recipe.noise != "scalar")
+            if self._has_lagged_gaps and (is_new or self._is_sparse):
+                start = self._descend(recipe, start, 1).terms
+                rounds = _REFILLS if self._is_sparse else 1
+            for remaining in reversed(range(rounds)):
+                self._refresh(start)
+                start = self._descend(recipe, start, 1).terms if remaining else start
+            state = jax.device_get(self._descend(recipe, start, sweeps))
+        return state._replace(residuals=state.residuals[: len(self.training)])
 
-    def model(self, recipe: Recipe, start: Terms) -> Model:
-        """`recipe` solved to its tolerance, as a model with only its own terms."""
-        self._prepared, rounds = None, 1 if recipe.noise == "scalar" else _REFRESHES
-        state = self.solve(recipe, start, self.base.max_sweeps, rounds)
-        if not np.isfinite(state.loss):
-            raise ValueError(not_finite(self.base))
-        assert self._prepared is not None
-        problem, sample = self._prepared[1], recipe.sample(self.data)
-        found = self.layout.narrowed(state.terms, recipe, len(sample.column_owners))
-        if found.cp is not None:
-            with host_scope(self.base.dtype == "float64"):
+    def model(self, recipe: Recipe, start: Terms, rounds: int) -> Model:
+        """`recipe` solved to its tolerance, with up to `rounds` refreshes of its gaps and noise."""
+        self._design = None
+        with host_scope(self.base.dtype == "float64"):
+            self._prepare(recipe)
+            is_settled = not self._has_lagged_gaps and recipe.noise == "scalar"
+            state = self._descend(recipe, start, self.base.max_sweeps if is_settled else 1)
+            for count in range(0 if is_settled else rounds):
+                raise_if_cancelled()
+                before = self._problem
+                self._refresh(state.terms, 1.0 if count < _FULL_ROUNDS else _SLOW_PACE)
+                if (
+                    is_settled := count > 0
+                    and _change(self._problem, before) <= _SETTLED * self.base.tol
+                ):
+                    break
+                state = self._descend(recipe, state.terms, self.base.max_sweeps)
+            state, problem = jax.device_get(state), self._problem
+            if not np.isfinite(state.loss):
+                raise ValueError(not_finite(self.base))
+            sample = recipe.sample(self.data)
+            found = self.layout.narrowed(state.terms, recipe, len(sample.column_owners))
+            if found.cp is not None:
                 found = found._replace(cp=_jit(canonical)(found.cp))
         return dataclasses.replace(
             Model.from_terms(sample, recipe.options(self.base), found),
-            status=Status.CONVERGED if state.converged else Status.MAX_SWEEPS,
+            status=Status.CONVERGED if state.converged and is_settled else Status.MAX_SWEEPS,
             own_ridge=recipe.own_ridge * np.asarray(problem.own_scale) if recipe.own_lags else None,
             noise_cov=None if recipe.noise == "scalar" else np.asarray(problem.variance),
         )
+
+    @property
+    def _has_lagged_gaps(self) -> bool:
+        return self._problem.spec.gaps and bool(self.data.lags)
+
+    @functools.cached_property
+    def _is_sparse(self) -> bool:
+        """Whether many gaps lie just before a value, and so stand in its lags."""
+        seen = ~np.isnan(self.data.y.values)
+        return bool(np.sum(seen[1:] & ~seen[:-1]) > _MANY_GAPS * seen.sum())
+
+    def _prepare(self, recipe: Recipe) -> bool:
+        """Turn to the problem of `recipe`, and say whether it is a new one."""
+        design = recipe.transform, recipe.calendar, self._first_row(recipe), recipe.noise
+        if is_new := design != self._design:
+            vars(self).pop("_problem", None)  # Its memory is free before the next needs as much.
+            self._design, self._problem = design, _jit(terms.prepare, 1)(*self._pose(recipe))
+        return is_new
+
+    def _refresh(self, found: Terms, pace: float = 1.0) -> None:
+        self._problem = _jit(terms.refresh)(self._problem, self._bare(found), self._real(pace))
+
+    def _descend(self, recipe: Recipe, start: Terms, sweeps: int) -> State:
+        penalties, tol = self._penalties(recipe), self._real(self.base.tol)
+        return _jit(_descend)(self._bare(start), self._problem, penalties, tol, np.int32(sweeps))
 
     def _first_row(self, recipe: Recipe) -> int:
         depth = max(self.layout.lags, default=0)
@@ -101,8 +134,9 @@ class Solver:
 
     def _pose(self, recipe: Recipe) -> tuple[terms.Data, terms.Spec]:
         """The data between rows of no weight: as many as the longest lag, and some to fill up."""
-        data, layout, count = self.data, self.layout, len(self.training)
-        margins = max(layout.lags, default=0), padded_length(count) - count
+        data, layout, lost = recipe.sample(self.data), self.layout, recipe.transform.lost
+        count, training = len(self.training), self.training[lost:]
+        margins = max(layout.lags, default=0) + lost, padded_length(count) - count
 
         def padded(rows: np.ndarray) -> np.ndarray:
             return np.pad(self._real(rows), [margins] + [(0, 0)] * (rows.ndim - 1))
@@ -114,11 +148,11 @@ class Solver:
             if data.lags
             else data.x.completed(data.x.values).reshape(-1, *data.predictor_shape)
         )
-        given = dataclasses.replace(data, calendar=recipe.calendar).columns()
+        given = data.columns()
         columns = padded(np.pad(given, [(0, 0), (0, layout.columns - given.shape[1])]))
         columns[:, 0] = 1
-        weights = self.training & (np.arange(count) >= self._first_row(recipe))
-        seen = np.mean(~np.isnan(Y[self.training]), axis=0)
+        weights = training & (np.arange(len(training)) >= self._first_row(recipe))
+        seen = np.mean(~np.isnan(Y[training]), axis=0)
         ridge = _SHORT_SERIES_RIDGE * (seen.min() < 0.5) * (np.arange(layout.columns) > 0)
         posed = terms.Data(
             padded(Y), X if X is None else padded(X), columns, padded(weights), self._real(ridge)
@@ -158,6 +192,12 @@ def _descend(
     start: Terms, problem: Problem, penalties: terms.Penalties, tol: jax.Array, sweeps: jax.Array
 ) -> State:
     return terms.descend(terms.init(start, problem, penalties), problem, penalties, tol, sweeps)
+
+
+def _change(new: Problem, old: Problem) -> float:
+    """The squared relative change of what stands in the gaps, and of the noise."""
+    pairs = jax.device_get([(new.predictors, old.predictors), (new.variance, old.variance)])
+    return sum(float(ratio(np.sum((a - b) ** 2), np.sum(a**2))) for a, b in pairs)
 
 
 @functools.cache

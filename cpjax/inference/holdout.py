@@ -5,7 +5,7 @@ the fill. Residuals would not do, since a model of many components fits much of 
 """
 
 import dataclasses
-import weakref
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +15,7 @@ from cpjax.labelled.scaling import Scaling
 from cpjax.models.arrays import flatten, ratio
 from cpjax.models.diagnostics import not_finite
 from cpjax.models.estimation import estimate
+from cpjax.models.memory import remembered
 from cpjax.models.model import Model
 from cpjax.models.series import Series
 from cpjax.models.unreleased import filled
@@ -25,9 +26,6 @@ _FEWEST_ROWS, _FEWEST_ERRORS = 10, 5
 _RATE = 1 - 0.5 ** (1 / 10)  # The recent errors have a half-life of ten rows.
 # These fits only have to predict, which takes fewer digits than an estimate.
 _TOL = 1e-4
-_REFITS: weakref.WeakKeyDictionary[Model, list[tuple[np.ndarray, Model]]] = (
-    weakref.WeakKeyDictionary()
-)
 
 
 def held_out_errors(models: Sequence[Model], weights: np.ndarray, hidden: np.ndarray) -> np.ndarray:
@@ -39,7 +37,7 @@ def held_out_errors(models: Sequence[Model], weights: np.ndarray, hidden: np.nda
     errors, fills = np.zeros(y.values.shape), dict[bytes, Series]()
     for model, weight in zip(models, weights, strict=True):
         sample, predicted = model.sample, np.full(y.values.shape, np.nan)
-        for held, refit in _refits(model):
+        for held, refit in remembered(model, "holdout", None, functools.partial(_refits, model)):
             if (key := held.tobytes()) not in fills:
                 new = Series(np.where(hidden, np.nan, x.values[held]), x.labels)
                 fills[key] = filled(Series(x.values[~held], x.labels), new)
@@ -87,8 +85,6 @@ def _scales(sizes: np.ndarray, deviations: np.ndarray) -> np.ndarray:
 
 def _refits(model: Model) -> list[tuple[np.ndarray, Model]]:
     """Each block of rows, and the model's fit without it, from a start that has not seen it."""
-    if model in _REFITS:
-        return _REFITS[model]
     sample = model.sample
     weights = np.ones(sample.time.size) if sample.weights is None else sample.weights
     used = np.flatnonzero((weights > 0) & flatten(sample.observed).any(axis=1))
@@ -106,5 +102,4 @@ def _refits(model: Model) -> list[tuple[np.ndarray, Model]]:
             raise ValueError(not_finite(options))
         return held, refit
 
-    _REFITS[model] = in_threads(without, np.array_split(used, _FOLDS))
-    return _REFITS[model]
+    return in_threads(without, np.array_split(used, _FOLDS))

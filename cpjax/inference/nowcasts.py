@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpjax.inference.checks import quantile_levels, tail
-from cpjax.inference.forecasts import labelled
+from cpjax.inference.ensemble import labelled
 from cpjax.inference.holdout import error_quantiles, held_out_errors
 from cpjax.labelled import times
 from cpjax.labelled.groups import Groups, grouping

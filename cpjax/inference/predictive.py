@@ -21,7 +21,6 @@ from cpjax.inference.ensemble import Ensemble, labelled, named_time
 from cpjax.inference.residuals import Residuals
 from cpjax.inference.shocks import response_mode
 from cpjax.inference.short_series import ShortSeries
-from cpjax.labelled.inputs import numbers
 from cpjax.labelled.labels import Axis, counted
 from cpjax.labelled.lazy import pd, xr
 from cpjax.models import guards
@@ -84,7 +83,7 @@ class Predictive:
         ended_after: int | None = None,
     ) -> xr.DataArray:
         """As `TARFit.forecast_quantiles`."""
-        shares, summed = _check_levels(levels), self._modes(total)
+        shares, summed = checks.quantile_levels(levels), self._modes(total)
         origins = self._origins(steps, history, exog, levels=len(shares))
         at, live = self._marginals(origins), self._live(origins, ended_after)
         if summed:
@@ -200,12 +199,3 @@ class Predictive:
             return self.ensemble.sample.exists
         last = origins[0].past.values[-integer(ended_after, "ended_after") :]
         return self.ensemble.sample.exists & ~np.isnan(last).all(axis=0)
-
-
-def _check_levels(levels: Sequence[float]) -> np.ndarray:
-    shares = np.atleast_1d(numbers(levels, "levels"))
-    if shares.ndim != 1 or not shares.size or not np.all((shares > 0) & (shares < 1)):
-        raise ValueError(
-            f"levels is {levels!r}: pass probabilities between 0 and 1, such as [0.1, 0.5, 0.9]."
-        )
-    return shares

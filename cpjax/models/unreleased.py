@@ -8,7 +8,6 @@ are those that best recover the same cells in held-out training rows.
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from cpjax.labelled.scaling import Scaling
 from cpjax.models.arrays import flatten, ratio
+from cpjax.models.memory import remembered
 from cpjax.models.series import Series
 from cpjax.models.splits import last_blocks
 
@@ -25,7 +25,6 @@ _MOST_FACTORS = 128
 # A row counts as if its mean square were at most this many times the median row's. Otherwise one
 # crisis, in which everything moves together, would set every correlation.
 _CRISIS = 4.0
-_LEARNED: weakref.WeakKeyDictionary[Series, Imputer] = weakref.WeakKeyDictionary()
 
 
 class Correlations(NamedTuple):
@@ -100,9 +99,8 @@ def filled(training: Series, new: Series) -> Series:
     """`new` with its gaps filled by the correlations of `training`, which are learned once."""
     if not (np.isnan(new.values) & training.exists).any():
         return new
-    if training not in _LEARNED:
-        _LEARNED[training] = Imputer(training.typical)
-    return Series(_LEARNED[training].fill(new.values), new.labels)
+    imputer = remembered(training, "imputer", None, lambda: Imputer(training.values))
+    return Series(imputer.fill(new.values), new.labels)
 
 
 def patterns(gaps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

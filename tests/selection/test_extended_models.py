@@ -67,9 +67,12 @@ def test_a_users_term_goes_through_select_a_nowcast_and_a_backtest():
 
 
 @pytest.mark.slow
-def test_a_clone_and_a_nowcasts_refits_keep_the_constraint():
+def test_no_refit_drops_the_constraint():
     estimator = clone(CPRegressor(2, ridge=1.0, constraints=POSITIVE)).fit(X, Y)
     assert estimator.coef_.factors[0].min() == 0
+    own = cpjax.average([cpjax.fit(X, Y, 2, standardize=True, constraints=POSITIVE)])
+    with pytest.raises(ValueError, match="an average of your own"):
+        cpjax.auto_fit(X, Y, like=own, progress=False)
     refits = holdout._refits(estimator.model_.model)
     assert all(refit.coef.factors[0].min() == 0 for _, refit in refits)
 

@@ -174,7 +174,9 @@ def _earlier(like: object, data: Sample, horizon: int | None) -> tuple[Average, 
         raise ValueError("like was chosen for other series: pass the same ones, or leave it out.")
     for fit in average.fits:
         kept = Recipe.of(fit.model).options(Options(0))
-        if not fit.sample.standardized or fit.sparsity or kept.cp_lags != fit.model.options.cp_lags:
+        own = fit.model.options
+        is_extended = own.sparsity or own.constraints or own.terms
+        if is_extended or not fit.sample.standardized or kept.cp_lags != own.cp_lags:
             raise ValueError(
                 "like is an average of your own: pass a result of auto_tar or auto_fit."
             )

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from cpjax.core import stages
 from cpjax.core.descent import Descent, begin, unmoved
+from cpjax.core.meshes import pooled_by_device, within_shards
 from cpjax.core.precision import full_precision
 from cpjax.core.settling import Run, first_refreshes
 from cpjax.core.starts.lasso import lasso_start
@@ -58,13 +59,14 @@ def form_of(init: object, rank: int, longest: int) -> FitForm:
 
 
 @functools.partial(jax.jit, static_argnames="form")
+@within_shards
 @full_precision
 def fit_whole(request: FitRequest, form: FitForm) -> tuple:
     """The fit as one program."""
     objective, point, report = request.estimand.pose(form.rank)
     # The path to a minimum has no part in its derivatives, which the report attaches.
     fixed = jax.lax.stop_gradient((request._replace(estimand=None), objective, point))
-    run = stages.run(*_first_state(*fixed, form)).run
+    run = pooled_by_device(functools.partial(_search, form=form), fixed)
     return conclude(run, None if objective.is_adaptive else objective, report)
 
 
@@ -79,6 +81,11 @@ def set_up(request: FitRequest, form: FitForm) -> tuple[FitState, FitInputs, Rep
 def conclude(run: Run, fixed: Searchable | None, report: Report) -> tuple:
     """The result of a fit that is done."""
     return report.result(run.descent, objective_of(run, fixed))
+
+
+@full_precision
+def _search(given: tuple[FitRequest, Searchable, object], form: FitForm) -> Run:
+    return stages.run(*_first_state(*given, form)).run
 
 
 def _first_state(

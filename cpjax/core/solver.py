@@ -19,6 +19,7 @@ from cpjax.core.descent import Descent, Goal, begin, descend
 from cpjax.core.envelope import refuse_derivative
 from cpjax.core.implicit import differentiable
 from cpjax.core.iterate import Constraints, Iterate, by_mode
+from cpjax.core.meshes import pooled_by_device, within_shards
 from cpjax.core.plain import PlainObjective, as_given
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity
@@ -135,6 +136,7 @@ def sweep(
 
 
 @functools.partial(jax.jit, static_argnames="max_sweeps")
+@within_shards
 @full_precision
 def solve(
     start: CP,
@@ -162,7 +164,7 @@ def solve(
     point, fixed, tol = jax.lax.stop_gradient((point, objective, tol))
     descent = begin(point, fixed, max_sweeps + 1)
     goal = Goal(fixed, jnp.asarray(tol).astype(descent.loss.dtype), jnp.int32(max_sweeps))
-    return solution(descend(descent, goal), objective)
+    return solution(pooled_by_device(lambda given: descend(*given), (descent, goal)), objective)
 
 
 def solution(descent: Descent[Iterate], objective: PlainObjective) -> Solution:

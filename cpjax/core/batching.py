@@ -118,17 +118,20 @@ def when(needed: Array, compute: Callable[[Data], Tree], otherwise: Tree, data: 
 
     @alone.def_vmap
     def pooled(size: int, batched: list, needed: Array, otherwise: Tree, data: Data) -> tuple:
-        width = pool_width(size)
+        needed, otherwise = _spread((needed, otherwise), tuple(batched[:2]), size)
+        width, queue = pool_width(size), _first(needed, size)
 
+        # The loop counts down. If it tested the flags instead, the TPU compiler of JAX 0.10.2
+        # would take them for an induction variable, and abort in analysing their update.
         def turn(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-            members = _first(state[0], width)
-            waiting, old = _take(state, members)
+            left, found = jnp.maximum(state[0] - width, 0), state[1]
+            members = jax.lax.dynamic_slice_in_dim(queue, left, width)
+            waiting, old = _take((needed, found), members)
             side_by_side = jax.vmap(compute, (_axes(batched[2]),), axis_size=width)
             new = jax.vmap(choose)(waiting, side_by_side(_take(data, members, batched[2])), old)
-            return _put(state, members, (jnp.zeros_like(waiting), new))
+            return left, _put(found, members, new)
 
-        state = _spread((needed, otherwise), tuple(batched[:2]), size)
-        found = jax.lax.while_loop(lambda state: jnp.any(state[0]), turn, state)[1]
+        found = jax.lax.while_loop(lambda state: state[0] > 0, turn, (_count(needed), otherwise))[1]
         return found, _all_batched(found)
 
     return alone(needed, otherwise, data)

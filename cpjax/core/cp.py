@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,14 @@ class CP(NamedTuple):
         left = khatri_rao([self.weights[..., None, :], *self.factors[:half]])
         dense = left @ khatri_rao(self.factors[half:]).swapaxes(-1, -2)
         return dense.reshape(*self.weights.shape[:-1], *self.shape)
+
+
+@runtime_checkable
+class _Structured(Protocol):
+    def to_dense(self) -> Any: ...
+
+
+Coefficient = _Structured | Array | np.ndarray
 
 
 def khatri_rao(factors: Sequence[Any]) -> Any:
@@ -98,13 +106,37 @@ def _norm_derivative(primals: tuple[CP], tangents: tuple[CP]) -> tuple[Array, Ar
     return size, change * jnp.where(size == 0, 0, 0.5 / jnp.where(size == 0, 1, size))
 
 
-def distance(a: CP, b: CP) -> Array:
-    """The Frobenius distance between two CP tensors of one shape and any ranks."""
+def distance(a: Coefficient, b: Coefficient) -> Array:
+    """The Frobenius distance between two coefficients of one shape.
+
+    Each is a CP tensor of any rank, a baseline's `coef` or a dense array. Dense tensors are formed
+    unless both are CP, or one is CP and the other Tucker.
+    """
+    if not isinstance(a, CP) or not isinstance(b, CP):
+        return jnp.asarray(mixed_distance(a, b))
     if a.shape != b.shape:
         raise ValueError(f"a has shape {a.shape} and b has {b.shape}: pass tensors of one shape.")
     a, b = floats((a, b))
     factors = tuple(jnp.hstack(pair) for pair in zip(a.factors, b.factors, strict=True))
     return norm(CP(jnp.concatenate([a.weights, -b.weights]), factors))
+
+
+def mixed_distance(a: Coefficient, b: Coefficient) -> Any:
+    """`distance` where one is not CP, in the kind of array that they hold."""
+    for one, other in ((a, b), (b, a)):
+        if isinstance(other, CP) and hasattr(one, "distance"):
+            return one.distance(other)
+    first, second = (x.to_dense() if isinstance(x, _Structured) else x for x in (a, b))
+    if not isinstance(first, Array | np.ndarray) or not isinstance(second, Array | np.ndarray):
+        raise ValueError(
+            f"a is a {type(a).__name__} and b a {type(b).__name__}: pass two coefficients, such as "
+            "a cpjax.CP or an array. For a fit, pass its coef."
+        )
+    if first.shape != second.shape:
+        raise ValueError(
+            f"a has shape {first.shape} and b has {second.shape}: pass tensors of one shape."
+        )
+    return ((first - second) ** 2).sum() ** 0.5
 
 
 def matricize(coef: CP, response_order: int) -> Any:

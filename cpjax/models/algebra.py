@@ -6,17 +6,19 @@ import numpy as np
 from cpjax import core
 from cpjax.core import CP, khatri_rao
 from cpjax.core.arrays import Values
+from cpjax.core.cp import Coefficient, mixed_distance
 from cpjax.core.terms import Terms
 
 
-def distance(a: CP, b: CP) -> Values:
+def distance(a: Coefficient, b: Coefficient) -> Values:
     """The Frobenius distance between two CP tensors of one shape and any ranks.
 
     It is computed from the factors in float64, and leading replication axes broadcast. Under
-    `jit` or `vmap` it is `cpjax.core.distance`.
+    `jit` or `vmap` it is `cpjax.core.distance`. Like that, it also takes a baseline's `coef` or a
+    dense array, without replication axes.
     """
     if not isinstance(a, CP) or not isinstance(b, CP):
-        raise ValueError("a and b must be of type cpjax.CP: for a fit, pass its coef.")
+        return mixed_distance(a, b)
     if a.shape != b.shape or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((a, b))):
         return core.distance(a, b)
     batch = np.broadcast_shapes(np.shape(a.weights)[:-1], np.shape(b.weights)[:-1])

@@ -158,6 +158,24 @@ def normalize(x: Array, fallback: ArrayLike = 0.0, *, axis: int = 0) -> tuple[Ar
     return unit, jnp.where(square == 0, 0, length).squeeze(axis)
 
 
+@full_precision
+def orthonormal(columns: Array) -> Array:
+    """An orthonormal basis, built from each column in turn. A column of zeros adds one of zeros.
+
+    It is Gram-Schmidt, twice over for rounding: a GPU would form each member's Q of a QR in turn.
+    """
+
+    def extend(basis: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        column, place = step
+        for _ in range(2):
+            column = normalize(column - basis @ (column @ basis))[0]
+        return basis + jnp.outer(column, place), None
+
+    columns = columns[:, : len(columns)]
+    identity = jnp.eye(columns.shape[1], dtype=columns.dtype)
+    return jax.lax.scan(extend, jnp.zeros_like(columns), (columns.T, identity))[0]
+
+
 def largest(x: Array, count: ArrayLike, *, axis: int = 0) -> Array:
     """A mask of the `count` entries of largest magnitude along `axis`; ties go to the first."""
     size = jnp.moveaxis(jnp.abs(jax.lax.stop_gradient(x)), axis, -1)

@@ -21,7 +21,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from cpjax.core import linalg
-from cpjax.core.cp import CP, khatri_rao, largest
+from cpjax.core.cp import CP, khatri_rao, largest, orthonormal
 from cpjax.core.precision import full_precision
 from cpjax.core.sparsity import Sparsity, sparsity_levels
 
@@ -73,7 +73,7 @@ def projectors(coef: CP, sparsity: Sparsity = None) -> list[Array]:
     if is_matrix(coef):
         # Fix the rotation too: one mode's loadings may only leave their common span.
         mode = next(mode for mode, dim in enumerate(coef.shape) if dim > 1)
-        span = linalg.qr(coef.factors[mode])[0]
+        span = orthonormal(coef.factors[mode])
         outside = jnp.eye(len(span), dtype=span.dtype) - span @ span.T
         found[mode] = jnp.where(jnp.all(jnp.vstack(supports)), outside[None], found[mode])
     return found

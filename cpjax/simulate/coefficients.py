@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.core.arrays import draw
-from cpjax.core.cp import CP, largest, normalize
+from cpjax.core.cp import CP, largest, normalize, orthonormal
 from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import full_precision
 from cpjax.core.radius import operator_radius
@@ -184,16 +184,7 @@ def _collinear(values: Array, cosine: float | Array) -> Array:
             f"A mode of size {dim} cannot hold {rank} loadings at equal angles: pass collinearity "
             "as a tuple, with None for that mode."
         )
-
-    # Gram-Schmidt, twice over for rounding. A GPU would form each member's Q of a QR in turn.
-    def extend(basis: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        column, place = step
-        for _ in range(2):
-            column = normalize(column - basis @ (column @ basis))[0]
-        return basis + jnp.outer(column, place), None
-
-    identity = jnp.eye(rank, dtype=values.dtype)
-    basis, _ = jax.lax.scan(extend, jnp.zeros_like(values), (values.T, identity))
+    basis = orthonormal(values)
     cosine = jnp.asarray(cosine, values.dtype)
     apart, together = jnp.sqrt(1 - cosine), jnp.sqrt(1 + (rank - 1) * cosine)
     loadings = apart * basis + (together - apart) * jnp.mean(basis, axis=1, keepdims=True)

@@ -12,6 +12,10 @@ import theory
 CASES = {
     "kappas": lambda dense: (theory.ma_kappas, np.ones((2, 40, 40))),
     "ranks": lambda dense: (theory.identifiability, dense.random_coef(0, (40, 3, 3), 12)),
+    "matrix": lambda dense: (
+        lambda coef: theory.expected_error(coef, 50, response_order=1),
+        dense.random_coef(0, (4, 5), 2),
+    ),
 }
 
 

@@ -19,10 +19,16 @@ Point = TypeVar("Point")
 # After this many sweeps the cause is nearly collinear components, where Gauss-Newton seldom repays
 # its cost. It then runs in one sweep of every few.
 _EARLY_SWEEPS, _LATE_PERIOD = 24, 4
+# Residuals under this many times a negligible loss are too faint a guide to what the start missed.
+_NEAR_ROUNDING = 1000
 
 
 class Status(enum.IntEnum):
-    """How the solver ended. `NEEDS_FLOAT64` means that it stalled for want of digits."""
+    """How the solver ended.
+
+    `NEEDS_FLOAT64` means that a few directions of the predictors drown the others in float32, so
+    that the fit can be far from the minimum. Fit again in float64.
+    """
 
     CONVERGED = 0
     MAX_SWEEPS = 1
@@ -60,11 +66,14 @@ class Descent(NamedTuple, Generic[Point]):
     history: Annotated[Array, "the loss at the start and after each sweep, then the last again"]
     sweeps: Array
     converged: Array
+    resolved: Array  # Whether the precision sufficed for the start to see most of the predictors.
 
     @property
     def status(self) -> Array:
         """A `Status`, as an integer."""
         status = jnp.where(self.converged, Status.CONVERGED.value, Status.MAX_SWEEPS.value)
+        spoiled = ~self.resolved & (self.loss < _NEAR_ROUNDING * self.negligible)
+        status = jnp.where(spoiled, Status.NEEDS_FLOAT64.value, status)
         return jnp.where(jnp.isfinite(self.loss), status, Status.NOT_FINITE.value)
 
 
@@ -85,9 +94,8 @@ def begin(start: Point, objective: Objective[Point], history: int) -> Descent[Po
 def unmoved(start: Point, loss: Array, history: int) -> Descent[Point]:
     """`begin` where the loss is known."""
     one, zero, none = jnp.ones_like(loss), jnp.zeros_like(loss), jnp.zeros((), jnp.int32)
-    return Descent(
-        start, start, one, loss, zero, jnp.full(history, loss), none, jnp.zeros((), bool)
-    )
+    flags = jnp.zeros((), bool), jnp.ones((), bool)
+    return Descent(start, start, one, loss, zero, jnp.full(history, loss), none, *flags)
 
 
 def negligible(objective: Objective) -> Array:

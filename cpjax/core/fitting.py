@@ -13,9 +13,9 @@ from cpjax.core.descent import Descent, begin, unmoved
 from cpjax.core.meshes import pooled_by_device, within_shards
 from cpjax.core.precision import full_precision
 from cpjax.core.settling import Run, first_refreshes
+from cpjax.core.start_stages import first_state
 from cpjax.core.starts.lasso import lasso_start
 from cpjax.core.starts.random import random_start
-from cpjax.core.starts.stages import first_state
 from cpjax.core.state import FitInputs, FitState, Searchable, Stage, objective_of, position
 
 

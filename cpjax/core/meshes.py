@@ -47,7 +47,9 @@ def within_shards(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         if not axes:
             return function(*args, **kwargs)
         given, named = jax.tree.map(as_constant, (args, kwargs))
-        return jax.tree.map(lambda leaf: _marked.bind(leaf, varying=axes), function(*given, **named))
+        return jax.tree.map(
+            lambda leaf: _marked.bind(leaf, varying=axes), function(*given, **named)
+        )
 
     return wrapped
 

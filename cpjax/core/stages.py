@@ -2,7 +2,7 @@
 
     PROPOSE -> SEARCH -> BEGIN -> DESCEND -> JUDGE -> the next attempt ... -> DONE
 
-`starts.attempts` lists the attempts, some of which skip a stage, and `starts.stages` holds all the
+`starts.attempts` lists the attempts, some of which skip a stage, and `start_stages` holds all the
 stages but the descent. A fit whose start is given only descends.
 
 A batch moves through the stages together, and only its members in doubt work on later attempts.
@@ -19,7 +19,7 @@ from jax import Array
 from cpjax.core.batching import anywhere
 from cpjax.core.descent import unfinished
 from cpjax.core.settling import settle
-from cpjax.core.starts.stages import STAGES
+from cpjax.core.start_stages import STAGES
 from cpjax.core.state import FitInputs, FitState, Stage
 
 _SHORT_GROUPS = 2  # Later groups of a search's rounds are long enough for a call of their own.

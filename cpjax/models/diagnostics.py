@@ -70,6 +70,12 @@ def find_problems(
             "lower rank or a larger ridge also converges sooner."
         )
         problems.append(Problem(ConvergenceWarning, message))
+    if status == Status.NEEDS_FLOAT64:
+        message = (
+            "A few directions of the predictors drown the others in float32, so the fit can be far "
+            "from the minimum. Fit with dtype='float64', on a CPU or a GPU, or standardize=True."
+        )
+        problems.append(Problem(ConvergenceWarning, message))
     if cancels(coef):
         message = (
             "Some components diverge and cancel each other, so their weights and loadings cannot "

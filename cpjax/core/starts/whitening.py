@@ -17,6 +17,7 @@ from cpjax.core.contractions import moments, row_products
 from cpjax.core.predictors import View
 
 _ROUNDING = 16  # Multiples of the precision, below which an eigenvalue counts as zero.
+_CLEAR = 100  # Multiples of the precision, above which a singular value keeps two digits.
 _RESOLVED = 1e-11  # Of the largest eigenvalue, above which one in float64 has enough digits.
 _COMPRESSION = 1 / 8  # A second pass sees the first's eigenvalues to this power.
 _LARGE = 2**22  # Entries. Below this a second copy of the predictors costs nothing to speak of.
@@ -78,6 +79,15 @@ def row_space(X: View) -> RowSpace:
         predictor = View(moments(X, mix).astype(jnp.float32))
     relative = ratio(singular, median).astype(jnp.float32)
     return RowSpace(predictor, mix, relative, median, jnp.sum(used, dtype=mix.dtype))
+
+
+def is_resolved(rows: RowSpace) -> Array:
+    """Whether at least half of the directions stand clear of the largest one's rounding error."""
+    if rows.mix.dtype == jnp.float64:
+        return jnp.ones((), bool)
+    clear = rows.singular > _CLEAR * jnp.finfo(rows.mix.dtype).eps * jnp.max(rows.singular)
+    count = jnp.sum(clear, dtype=rows.rows.dtype)
+    return 2 * (count + 1) >= jnp.minimum(rows.rows, len(clear))
 
 
 def whitened_predictors(rows: RowSpace, softness: Array) -> View:

@@ -112,7 +112,7 @@ def _descent(
 ) -> tuple[Descent, JointObjective]:
     objective, point = joint_objective(problem, penalties, state.terms)
     points, negligible = (point, objective.point(state.previous)), descent.negligible(objective)
-    counts = state.history, state.sweeps, state.converged
+    counts = state.history, state.sweeps, state.converged, jnp.ones((), bool)
     return Descent(*points, state.streak, state.loss, negligible, *counts), objective
 
 

@@ -1,4 +1,4 @@
-"""The stages of the automatic start, which carry out the plan of `attempts`."""
+"""The stages of the automatic start, which carry out the plan of `starts.attempts`."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,13 @@ from cpjax.core.starts.attempts import Attempt, Move, look_up, plan
 from cpjax.core.starts.exchange import Stakes, blank_stakes, candidate, stakes
 from cpjax.core.starts.random import PARALLEL_STARTS, random_loadings
 from cpjax.core.starts.two_stage import PartialStart, blank_start, first_stage, second_stage
-from cpjax.core.starts.whitening import RowSpace, row_space, whiten, whitened_predictors
+from cpjax.core.starts.whitening import (
+    RowSpace,
+    is_resolved,
+    row_space,
+    whiten,
+    whitened_predictors,
+)
 from cpjax.core.state import (
     FitInputs,
     FitState,
@@ -35,6 +41,7 @@ def first_state(run: Run, objective: Searchable) -> tuple[RowSpace, FitState]:
     """The whitened predictors, and the state of a fit that is to find a start for `run`."""
     point = run.descent.point
     rows, rank = row_space(objective.regression(point, True)[0]), _rank(run, objective)
+    run = run._replace(descent=run.descent._replace(resolved=is_resolved(rows)))
     partial = blank_start(objective.limits.blank(rank, jnp.float32), len(rows.singular))
     yes, no = jnp.ones((), bool), jnp.zeros((), bool)
     found = partial, jnp.ones_like(run.descent.loss), blank_stakes(rank, len(rows.singular))
@@ -118,16 +125,16 @@ def _begin(state: FitState, inputs: FitInputs) -> FitState:
         descent.point, choose(attempt.makes(*_RIVALS), found, changed)
     )
     resting = descent._replace(converged=jnp.ones((), bool))
-    descent = when(search.in_doubt, _restart, resting, (start, objective, descent.history))
+    descent = when(search.in_doubt, _restart, resting, (start, objective, descent))
     if refreshes is not None:
         refreshes = first_refreshes(refreshes.objective, descent.loss.dtype)
     at = position(Stage.DESCEND, state.at.attempt, attempt.sweeps)
     return FitState(at, Run(descent, refreshes), search)
 
 
-def _restart(given: tuple[object, Searchable, Array]) -> Descent:
-    start, objective, history = given
-    return begin(start, objective, len(history))
+def _restart(given: tuple[object, Searchable, Descent]) -> Descent:
+    start, objective, earlier = given
+    return begin(start, objective, len(earlier.history))._replace(resolved=earlier.resolved)
 
 
 def _judge(state: FitState, inputs: FitInputs) -> FitState:

@@ -10,7 +10,7 @@ import numpy as np
 # The most that `integer` accepts for an argument of each name, at any entry point. They lie far
 # above real use, and turn a slip that would hang or exhaust the memory into an error.
 LIMITS = {
-    **dict.fromkeys(["rank", "ranks", "max_rank", "terms", "workers"], 1_000),
+    **dict.fromkeys(["rank", "ranks", "terms", "workers"], 1_000),
     **dict.fromkeys(["steps", "horizon", "lags"], 100_000),
     **dict.fromkeys(["paths", "draws", "max_sweeps", "points", "samples"], 1_000_000),
     **dict.fromkeys(["replications", "T", "burn_in"], 100_000_000),

@@ -44,11 +44,9 @@ class Packing(NamedTuple):
             months = 12 * (years - 1970) + (parts - 1) * _MONTHS_IN[self.part]
             days = months.astype("datetime64[M]")
         dates = pd.DatetimeIndex(days.astype("datetime64[s]"))
-        return (
-            None
-            if dates.hasnans or (_whole(self.numbers(dates), self.scale) != whole).any()
-            else dates
-        )
+        # A fifth quarter, say, would come back as the next year's first.
+        is_valid = not dates.hasnans and np.allclose(self.numbers(dates), numbers, rtol=0)
+        return dates if is_valid else None
 
     def numbers(self, dates: pd.DatetimeIndex) -> pd.Index:
         """The inverse of `dates`."""

@@ -21,6 +21,9 @@ class Fitted(Protocol):
     @property
     def components(self) -> Any: ...
 
+    @property
+    def detected(self) -> np.ndarray: ...
+
     def noise_covariance(self, form: str) -> NoiseCov: ...
 
 

@@ -19,7 +19,7 @@ from cpjax.core.covariance import NoiseCov, color
 from cpjax.core.cp import khatri_rao, unit_loadings
 from cpjax.core.terms import Terms
 from theory import _predictors
-from theory._averaging import Accuracy, Linearisation, Signal, precision
+from theory._averaging import Accuracy, Linearisation, Signal, curvature_factor, precision
 from theory._maxima import series_variances
 from theory._scores import times_covariance, whitener
 from theory._setting import Setting, estimated
@@ -45,9 +45,9 @@ class LinearisedTerms(Linearisation):
         self._valid = self._process.valid
         self._weights = precision(setting.noise_cov, self._shape) if setting.weighted else None
 
-        # In these coordinates the operator's error is their length, and the gauge is left out.
         size = len(self._lags) * math.prod(self._shape)
         self._metric = self._gram(jnp.eye(size, dtype=self._truth.dtype), None)
+        # It spans the changes that move the operator, and so leaves out the CP term's gauge.
         self._basis = jax.lax.stop_gradient(_balanced_whitener(self._metric))
         self._moments = self._gram(self._process.expected, None)
         predictor = zip(
@@ -81,7 +81,8 @@ class LinearisedTerms(Linearisation):
         if key is not None:
             error, rows, _ = self._drawn(key, T)
             change = self._linear(rows)[0](error)
-            return jnp.stack([0 * T, error @ self._metric @ error, jnp.sum(change**2)])
+            squared = error @ self._metric @ error + self._second_order(error)[0].sum()
+            return jnp.stack([0 * T, squared, jnp.sum(change**2)])
         rows, noise_cov = jnp.sqrt(T) * self._process.expected, self._setting.noise_cov
         # Noise that is weighted by the inverse of its covariance has that inverse for its own.
         meat = self._gram(rows, self._weights if self._setting.weighted else noise_cov)
@@ -95,8 +96,17 @@ class LinearisedTerms(Linearisation):
     def _accuracy(self, key: Array, T: Array, ridge: Array | None) -> Accuracy:
         error, _, mean = self._drawn(key, T)
         level = self._split(mean[None])[1] - self._linear(mean[None])[0](error)
-        nothing = jnp.zeros(self._cp.rank, T.dtype)
-        return Accuracy(error @ self._moments @ error, jnp.sum(level**2), nothing, nothing)
+        added, angles = self._second_order(error)
+        anew = error @ self._moments @ error + added @ jnp.diag(self._moments)[: self._cp.rank]
+        return Accuracy(anew, jnp.sum(level**2), 0 * angles, angles)
+
+    def _second_order(self, error: Array) -> tuple[Array, Array]:
+        """What each component's curvature adds to its squared error, and its summed angles."""
+        pairs = zip((self._moved(error).cp or self._cp).factors, self._cp.factors, strict=True)
+        squares = [jnp.sum(new**2, axis=0) - jnp.sum(new * old, axis=0) ** 2 for new, old in pairs]
+        angles = jnp.maximum(jnp.stack(squares, axis=1), 0)
+        total = angles.sum(axis=1)
+        return (curvature_factor(angles) - 1) * self._cp.weights**2 * total, total
 
     def _drawn(self, key: Array, T: Array) -> tuple[Array, Array, Array]:
         """The linearised estimate's error in one sample, a root of that sample, and its mean."""
@@ -104,11 +114,8 @@ class LinearisedTerms(Linearisation):
         # Where a long sample repeats its rows, their noise must not add up.
         noise = self._split(rows)[1] * jnp.sqrt(jnp.minimum(_predictors.MOST_ROWS / T, 1))
         inverse, pull = self._bread(rows, T)
-        return (
-            inverse @ (self._linear(rows)[1](times_covariance(self._weights, noise)) - pull),
-            rows,
-            mean,
-        )
+        score = self._linear(rows)[1](times_covariance(self._weights, noise))
+        return inverse @ (score - pull), rows, mean
 
     def _bread(self, rows: Array, T: Array) -> tuple[Array, Array]:
         """The inverse of the objective's Hessian, and the penalty's gradient, both halved."""

@@ -33,8 +33,9 @@ class RankTest:
         # The squared noise that the loadings of each mode can fit, and its products across modes.
         response = free[:order] * series_variances(setting.noise_cov, shape[:order], T).mean()
         self._tangents = response.sum() + free[order:].sum() * self._noise
-        squares = xp.sum(response**2) + xp.sum(free[order:] ** 2) * self._noise**2
-        self._cross = xp.maximum(self._tangents**2 - squares, 1e-12 * self._noise**2) / 2
+        # Those products come mostly from the noisy directions, as the critical value does.
+        variance = (self._critical / self._leanings[0][0]) ** 2
+        self._cross = variance**2 * xp.maximum(free.sum() ** 2 - xp.sum(free**2), 1e-12) / 2
 
     def power(self, weight: Values | None) -> Values:
         """The chance to pass the critical value near the component, or else by noise elsewhere."""

@@ -67,6 +67,11 @@ def subject_of(
     table = model.components
     if len(weak := table.index[~table["detected"]]):
         notes.append(f"Components {weak.tolist()} are not detected: they may be fitted to noise.")
+    if len(hidden := np.flatnonzero(~model.detected)):
+        notes.append(
+            f"Components {hidden.tolist()} are noise or copies, by fit.detected, but the theory "
+            "takes them for true."
+        )
     if sample.has_gaps or record.row_weights is not None:
         notes.append("The theory is of complete rows of equal weight, which this fit's are not.")
     correlated = None

@@ -3,7 +3,13 @@
 import pandas as pd
 import pytest
 
-from experiments import benchmark_theory, coverage, ridge_path, sharp_prediction
+from experiments import (
+    benchmark_theory,
+    coverage,
+    detection_power,
+    ridge_path,
+    sharp_prediction,
+)
 from experiments.timing.benchmarking import peak_bytes
 
 
@@ -36,3 +42,9 @@ def test_coverage_writes_its_tables(tmp_path):
     peaks = pd.read_csv(tmp_path / "inference_memory.csv", index_col="after")["peak_gb"]
     assert {"standard errors", "bootstrap bands", "whiteness test"} <= set(peaks.index)
     assert peaks.between(0.99 * before, 1.01 * peak_bytes() / 1e9).all()
+
+
+def test_the_measured_power_is_near_the_predicted(tmp_path):
+    detection_power.main(["--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "detection_power.csv")
+    assert table["value"].tolist() == pytest.approx(table["predicted"].tolist(), abs=0.25)

@@ -122,11 +122,11 @@ def study(
         axes = name_axes(outputs, grid, dims, coords)
         call = [plan.seed, plan.dtype, plan.replications, grid.identity(), sorted(outputs.items())]
         hosts.check_agreement(repr(call))
-        file = (
-            None if checkpoint is None else Checkpoint(checkpoint, programs, grid, accept_changes)
-        )
+        file = None
+        if checkpoint is not None:
+            file = Checkpoint(checkpoint, programs, grid, accept_changes)
         if jax.process_index() > 0:
-            file = None  # It has refused what the first process refuses, which alone keeps it.
+            file = None  # Every process reads it, so that all refuse alike. Only the first writes.
         stored = hosts.exchange(file.chunks() if file else [])
         # A checkpoint may hold more replications than this call asks for, and must keep them.
         held = max((int(chunk.indices.max()) + 1 for chunk in stored), default=0)

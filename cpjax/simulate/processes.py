@@ -100,7 +100,7 @@ def _respond(
     columns: Array | None,
     own: Array | None,
 ) -> Array:
-    signal = terms.apply(X)
+    signal = jnp.asarray(terms.apply(X))
     signal += _drift(terms, columns, signal)
     return signal + color(noise_cov, white_noise(key, signal.shape, X.dtype, df, own))
 
@@ -200,7 +200,7 @@ def _as_terms(coef: CP | Terms) -> Terms:
     return Terms(coef) if isinstance(coef, CP) else coef
 
 
-def _regression_slope(coef: CP | Terms) -> CP | Array:
+def _regression_slope(coef: CP | Terms) -> CP | Array | np.ndarray:
     terms = _as_terms(coef)
     if terms.own is not None or terms.modes is not None:
         raise ValueError("coef has own lags or mode terms: simulate an autoregression with tar.")
@@ -210,7 +210,7 @@ def _regression_slope(coef: CP | Terms) -> CP | Array:
     return slope
 
 
-def _slope(terms: Terms) -> CP | Array | None:
+def _slope(terms: Terms) -> CP | Array | np.ndarray | None:
     """A term that has all the modes of the response and of the predictor."""
     return terms.direct.coef if terms.cp is None and terms.direct else terms.cp
 
@@ -225,4 +225,4 @@ def _drift(terms: Terms, columns: Array | None, like: Array) -> Array:
     if columns is None or columns.shape != needed:
         found = "is None" if columns is None else f"has shape {columns.shape}"
         raise ValueError(f"columns {found}, but coef has regressors: pass shape {needed}.")
-    return terms.regressors.predict(columns.astype(like.dtype))
+    return jnp.asarray(terms.regressors.predict(columns.astype(like.dtype)))

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 Tree = TypeVar("Tree")
 Values = Array | np.ndarray
 """JAX's arrays in the core, and NumPy's in a fitted model."""
+Rows = TypeVar("Rows", bound=Values)  # The result is of the same kind as the argument.
 Index = Array | int
 
 
@@ -45,9 +46,9 @@ def by_row(values: Values, like: Values) -> Values:
     return values.reshape(len(values), *[1] * (like.ndim - 1))
 
 
-def flatten(rows: Values) -> Values:
+def flatten(rows: Rows) -> Rows:
     """Each row as a vector."""
-    return rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    return cast(Rows, rows.reshape(len(rows), math.prod(rows.shape[1:])))
 
 
 def mode_product(rows: Values, matrix: Values, mode: int) -> Values:

@@ -2,19 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias, TypeVar, cast
+from typing import cast
 
 import numpy as np
-from jax import Array
 
-Values: TypeAlias = Array | np.ndarray
-"""An array of JAX or of NumPy."""
-Rows = TypeVar("Rows", bound=Values)  # The result is of the same kind as the argument.
+from cpjax.core.arrays import Rows, Values, flatten
 
-
-def flatten(rows: Rows) -> Rows:
-    """Each row as a vector."""
-    return cast(Rows, rows.reshape(len(rows), math.prod(rows.shape[1:])))
+__all__ = ["Rows", "Values", "flatten", "mode_products", "ratio"]
 
 
 def mode_products(rows: Rows, matrices: Sequence[Values]) -> Rows:

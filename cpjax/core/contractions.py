@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.core.arrays import Index, diagonal, tied
+from cpjax.core.devices import platform
 from cpjax.core.predictors import View
 
-# Fitted values that outgrow the cache are summed term by term, up to this rank, in the loop that
-# squares the residuals. A matrix product would write them all out and read them back.
+# Fitted values are summed term by term, up to this rank, in the loop that squares the residuals.
+# A matrix product would write them all out and read them back.
 _FUSED_RANK = 8
 _CACHED_ENTRIES = 2**20
 
@@ -87,11 +88,14 @@ def squared_error(response: Array, F: Array, Y: View) -> Array:
         # Tied to `F`, or XLA would keep the weighted data as a constant of the solver's loop.
         gain, F = tied(Y.spread(Y.gain[None], 0), F)
         residuals = residuals * gain
-    if len(F) > _FUSED_RANK or residuals.size <= _CACHED_ENTRIES:
+    if len(F) > _FUSED_RANK:
         return jnp.sum((residuals - jax.lax.optimization_barrier(A.T) @ F) ** 2)
     for loading, series in zip(A, F, strict=True):
         residuals -= loading[:, None] * series[None]
-    return jnp.sum(residuals**2)
+    if residuals.size > _CACHED_ENTRIES or platform() != "cpu":
+        return jnp.sum(residuals**2)
+    # While the squares stay in a CPU's cache, a product sums them in half the time of a reduction.
+    return jnp.sum(jax.lax.optimization_barrier(jnp.ones_like(A[0])) @ residuals**2)
 
 
 def row_products(data: View) -> Array:

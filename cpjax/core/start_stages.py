@@ -12,7 +12,7 @@ from cpjax.core.descent import Descent, begin
 from cpjax.core.iterate import Iterate
 from cpjax.core.settling import Run, first_refreshes
 from cpjax.core.starts.attempts import Attempt, Move, look_up, plan
-from cpjax.core.starts.exchange import Stakes, blank_stakes, candidate, stakes
+from cpjax.core.starts.exchange import Stakes, blank_stakes, candidate, is_settled, stakes
 from cpjax.core.starts.random import PARALLEL_STARTS, random_loadings
 from cpjax.core.starts.two_stage import PartialStart, blank_start, first_stage, second_stage
 from cpjax.core.starts.whitening import (
@@ -158,14 +158,16 @@ def _judge(state: FitState, inputs: FitInputs) -> FitState:
 
     attempts = _plan(state, objective)
     finish = [attempt.move for attempt in attempts].index(Move.FINISH)
-    upcoming = jnp.where(anywhere(in_doubt) | (index >= finish), index + 1, finish)
-    done = probing & ~anywhere(in_doubt) | (upcoming == len(attempts))
+    settled = search.explained & is_settled(objective.components(best.descent.point))
+    in_doubt = jnp.where(index == finish, ~settled, in_doubt)
+    upcoming = jnp.where(anywhere(in_doubt), index + 1, finish)
+    done = (index >= finish) & ~anywhere(in_doubt) | (upcoming == len(attempts))
     following = look_up(attempts, upcoming)
     stage = jnp.where(following.makes(Move.DROP), Stage.BEGIN.value, Stage.PROPOSE.value)
     stage = jnp.where(following.makes(Move.FINISH), Stage.DESCEND.value, stage)
     search = search._replace(
         best=best,
-        in_doubt=in_doubt | (upcoming == finish),  # Every fit has its residuals searched.
+        in_doubt=in_doubt,
         explained=search.explained | explained,
         weakest=jnp.where(probing, weakest, search.weakest),
         failures=failures,

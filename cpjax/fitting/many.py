@@ -213,12 +213,17 @@ def fit_many(
     init = check_init(init, data.first.modes, options.rank, (count,))
     inits = [engine.member(init, i) if isinstance(init, CP) else init for i in range(count)]
     batch = _batch_size(batch_size, data, options)
+
+    def diagnosed(index: int) -> Model:
+        model = estimate(samples[index], options, inits[index])
+        if model.status != Status.NOT_FINITE:
+            _ = model.problems  # They cost a tenth of a fit, so the threads share them.
+        return model
+
     if batch:
         models = estimate_batch(samples, options, inits, batch)
     else:
-        models = in_threads(
-            lambda i: estimate(samples[i], options, inits[i]), range(count), spare=1
-        )
+        models = in_threads(diagnosed, range(count), spare=1)
     _warn_once_per_kind(models)
     return Fits(models)
 

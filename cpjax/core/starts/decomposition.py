@@ -16,7 +16,7 @@ from cpjax.core.updates import project, response_step
 
 _POWER_STEPS = 6
 _LOOSE_STEPS = 2  # At first half the starts ignore the structure, and twice the entries are kept.
-_MAX_SWEEPS = 40
+_MAX_SWEEPS, _RANK_ONE_SWEEPS = 40, 12
 _TOL = 1e-5
 
 _Refinement = tuple[Array, Array, Array, Array]
@@ -50,7 +50,8 @@ def decompose(
         return loadings, new, jnp.sum((new - F) ** 2 - _TOL * new**2) > 0, sweeps + 1
 
     start = (loadings.swapaxes(0, 1), F, jnp.ones((), bool), jnp.zeros((), jnp.int32))
-    return jax.lax.while_loop(lambda s: s[2] & (s[3] < _MAX_SWEEPS), refine, start)[:2]
+    most = jnp.where(count == 1, _RANK_ONE_SWEEPS, _MAX_SWEEPS)
+    return jax.lax.while_loop(lambda s: s[2] & (s[3] < most), refine, start)[:2]
 
 
 def _peel(Y: Array, levels: Array | None, draws: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -86,6 +86,17 @@ def candidate(stakes: Stakes, found: PartialStart, failures: Array) -> tuple[Arr
     return weakest, jnp.any(weakest) & (beats | is_split)
 
 
+def is_settled(fit: Iterate) -> Array:
+    """Whether a fit that the two-stage start explained needs no search of its residuals.
+
+    That start takes the strongest components first, so the residuals hold only weaker ones, unless
+    a component has merged with others since. In three modes, no pair of components need show that.
+    """
+    return jnp.all(_distinct_shares(fit) > _COLLINEAR) & (
+        len(fit.response) + len(fit.predictor) > 3
+    )
+
+
 def _distinct_shares(fit: Iterate) -> Array:
     """Turning its loadings lets a component absorb what differs from it in at most one mode."""
     same = jnp.ones((len(fit.weights),) * 2, fit.weights.dtype)

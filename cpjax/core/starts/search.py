@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import Index, ratio, replace
+from cpjax.core.arrays import Index, choose, ratio, replace
 from cpjax.core.batching import anywhere
 from cpjax.core.contractions import design, moments, series
 from cpjax.core.cp import normalize, truncate
@@ -45,12 +45,13 @@ class RankOneProblem(NamedTuple):
     levels: Array | None
     key: Array
     known: Array  # The best loadings so far.
-    cycles: Array  # Over the modes, in the descent.
+    cycles: Array  # The most in the descent, each over all modes.
+    good_enough: Array  # A squared error at which the descent may stop.
 
 
 def search_round(index: Array, problem: RankOneProblem) -> RankOne:
     """Round number `index`: random directions, power iterations, then a descent."""
-    X, target, levels, key, known, cycles = problem
+    X, target, levels, key, known, cycles, good_enough = problem
     powers = jnp.asarray(_POWER_CYCLES, jnp.int32)[index % len(_POWER_CYCLES)]
     starts = random_loadings(jax.random.fold_in(key, index), X.dims, PARALLEL_STARTS)
     starts = normalize(starts + jnp.where(powers == 0, known[:, None], 0), axis=-1)[0]
@@ -58,7 +59,7 @@ def search_round(index: Array, problem: RankOneProblem) -> RankOne:
     assert X.gain is not None
     energy = jnp.sum(X.gain**2) / X.size
     ridges = jnp.where(powers == 0, _PERTURBED_RIDGE * energy, energy), _FINAL_RIDGE * energy
-    return _descend(X, target, starts, levels, ridges, cycles)
+    return _descend(X, target, starts, levels, ridges, cycles, good_enough)
 
 
 def _power_iterate(cross: View, starts: Array, levels: Array | None, cycles: Array) -> Array:
@@ -88,14 +89,22 @@ def _descend(
     levels: Array | None,
     ridges: tuple[Array, Array],
     cycles: Array,
+    good_enough: Array,
 ) -> RankOne:
     """Gradient steps, one mode at a time, under a falling ridge. Returns the best of the starts."""
     order, dtype = len(X.dims), target.dtype
 
-    def sweep(cycle: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(state: tuple[Array, Array, RankOne]) -> tuple[Array, Array, RankOne]:
+        cycle, loadings, found = state
         progress = cycle.astype(dtype) / (cycles - 1).astype(dtype)
         ridge = ridges[0] ** (1 - progress) * ridges[1] ** progress
-        return in_turn(order, functools.partial(move, cycle, progress, ridge), state)
+        moves = functools.partial(move, cycle, progress, ridge)
+        loadings, F = in_turn(order, moves, (loadings, blank))
+        return cycle + 1, loadings, choose(is_done(cycle, found), found, _best(loadings, F, target))
+
+    def is_done(cycle: Array, found: RankOne) -> Array:
+        # In the first half, a sparse solution has spare entries.
+        return (found.error <= good_enough) & ((levels is None) | (2 * cycle > cycles))
 
     def move(
         cycle: Array, progress: Array, ridge: Array, mode: Index, state: tuple[Array, Array]
@@ -115,8 +124,15 @@ def _descend(
         unit, _ = normalize(scaled, loadings[mode], axis=1)
         return replace(loadings, mode, unit), series(Z, unit)
 
-    state = starts, jnp.zeros((PARALLEL_STARTS, len(target)), dtype)
-    loadings, F = jax.lax.fori_loop(jnp.zeros_like(cycles), cycles, sweep, state)
+    def going(state: tuple[Array, Array, RankOne]) -> Array:
+        return anywhere((state[0] < cycles) & ~is_done(state[0], state[2]))
+
+    blank = jnp.zeros((PARALLEL_STARTS, len(target)), dtype)
+    nothing = RankOne(starts[:, 0], blank[0, 0], blank[0], jnp.full((), jnp.inf, dtype))
+    return jax.lax.while_loop(going, sweep, (jnp.zeros_like(cycles), starts, nothing))[2]
+
+
+def _best(loadings: Array, F: Array, target: Array) -> RankOne:
     weights = ratio(F @ target, jnp.sum(F**2, axis=1))
     fitted = weights[:, None] * F
     errors = jnp.sum((target[None] - fitted) ** 2, axis=1)

@@ -122,7 +122,7 @@ def second_stage(
     error = jnp.where(keep & (group == 0), jnp.sum((target - F[r]) ** 2), partial.errors[r])
     incumbent = RankOne(start.predictor[:, r], start.weights[r], partial.fitted[r], error)
     cycles = jnp.where(group == 0, jnp.int32(_QUICK_CYCLES), _CYCLES)
-    problem = RankOneProblem(X, target, levels, key, incumbent.loadings, cycles)
+    problem = RankOneProblem(X, target, levels, key, incumbent.loadings, cycles, good_enough)
     first, stop = jax.lax.dynamic_slice_in_dim(jnp.asarray(GROUPS, jnp.int32), group, 2)
     indices = first, jnp.minimum(stop, rounds)
     found = best_of(search_round, incumbent, indices, good_enough, problem)

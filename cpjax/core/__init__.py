@@ -21,7 +21,8 @@ from cpjax.core.descent import Status
 from cpjax.core.estimator import Estimate, fit, fit_tar
 from cpjax.core.model import factor_series, objective, predict
 from cpjax.core.predictors import Lagged
-from cpjax.core.rank import RankChoice, RankTest, choose_rank, rank_test
+from cpjax.core.rank import RankChoice, choose_rank, rank_test
+from cpjax.core.sign_flips import RankTest
 from cpjax.core.solver import Solution, solve, sweep, update_mode, update_predictor, update_response
 from cpjax.core.tar import forecast, lagged
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from cpjax.checks import check_size, integer
 from cpjax.core import RankTest
-from cpjax.core.rank import residual_test
+from cpjax.core.sign_flips import residual_test
 from cpjax.core.sparsity import Sparsity
 from cpjax.core.terms import Terms
 from cpjax.inference.checks import double_precision, require_identified

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from cpjax.core import CP
-from cpjax.core.rank import PROBES, linear_refit, on_support
+from cpjax.core.sign_flips import PROBES, linear_refit, on_support
 from cpjax.core.terms import Regressors, Terms
 from cpjax.core.terms.term import Coefficients, Term
 from cpjax.inference.checks import double_precision

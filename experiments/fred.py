@@ -77,7 +77,6 @@ def compare(
         print(f"  {name}: {found.error:.2f} {about['settings']} {kinds}", file=sys.stderr)
     if figures:
         plain, shrunk = (methods[f"CP {how} ridge", "fixed"].first for how in ("without", "with"))
-        fred_figures.components(shrunk, figures)
         fred_figures.coefficients(tuned["Lasso"].first, shrunk, figures)
         fred_figures.tuning(selections[0], [plain, shrunk], figures)
     return rows

@@ -144,7 +144,6 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
         found, models = compare(Y, options.quick)
         rows += [{"layout": layout, **row} for row in found]
         if layout == "described":
-            taiwan_figures.interactions(models["Sparse CP"], options.out)
             taiwan_figures.projections(models["Tucker"], options.out)
             taiwan_figures.coefficients(models["Lasso (sparse)"], models["Sparse CP"], options.out)
     for name, errors in PAPER.items():

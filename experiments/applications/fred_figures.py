@@ -4,20 +4,28 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 import cpjax
 from cpjax import plot
+from experiments.applications import survival
 
 DPI = 90
 
 
-def components(fit: cpjax.Fit, out: Path) -> None:
-    """The two largest components: responses by predictors, above the months' loadings."""
-    figure = Figure((11, 6.2), layout="constrained")
-    for component, (top, bottom) in enumerate(figure.subplots(2, 2, height_ratios=[4, 1]).T):
+def components(fit: cpjax.Fit, table: pd.DataFrame, out: Path) -> None:
+    """The two best components, beside which of all survive and the whole model's map of months."""
+    figure = Figure((15, 6.6), layout="constrained")
+    first, *columns = figure.subplots(2, 3, height_ratios=[4, 1], width_ratios=[2, 3, 3]).T
+    survival.scatter(table, first[0])
+    months = fit.effect_map("quarterly", "month", how="norm")
+    first[1].bar(months["month"].astype(str), (months**2).sum("quarterly") ** 0.5)
+    first[1].set(xlabel="month", ylabel="norm of all\ncoefficients")
+    for component, (top, bottom) in zip(survival.ranked(table), columns, strict=False):
         limit = float(abs(fit.interaction("quarterly", "monthly", component)).quantile(0.99))
         plot.interaction(fit, "quarterly", "monthly", component, limit=limit, ax=top)
+        top.set_title(f"{top.get_title()}\n{survival.verdict(table, component)}", fontsize="medium")
         plot.loadings(fit, "month", component, ax=bottom).set(title="", ylim=(-1, 1))
     figure.savefig(out / "fred_components.png", dpi=DPI)
 

@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 import cpjax
 from cpjax import plot
+from experiments.applications import survival
 from experiments.applications.taiwan_data import POLLUTANTS, SEASONS, STATIONS
 
 DPI = 80
@@ -23,14 +25,33 @@ PANELS = {
 
 def interactions(fit: cpjax.Fit, out: Path) -> None:
     """The paper's six pairs of modes, for the two largest components."""
-    figure = Figure((15, 10.5), layout="constrained")
+    figure = Figure((15, 11.5), layout="constrained")
     for pair, (letter, modes) in zip(
         figure.subplots(3, 4).reshape(6, 2), PANELS.items(), strict=True
     ):
         for component, ax in enumerate(pair):
             plot.interaction(fit, *modes, component, groups=GROUPS, ax=ax)
-            ax.set_title(f"({letter}) {ax.get_title()}", fontsize="medium")
+            title = ax.get_title().replace(", component", "\nComponent")
+            ax.set_title(f"({letter}) {title}", fontsize="medium")
     figure.savefig(out / "taiwan_interactions.png", dpi=DPI)
+
+
+def monthly(fit: cpjax.Fit, table: pd.DataFrame, out: Path) -> None:
+    """Which components of the monthly fit survive, the whole model's map, and the best three."""
+    figure = Figure((16, 7.6), layout="constrained")
+    first, *columns = figure.subplots(2, 4).T
+    survival.scatter(table, first[0])
+    plot.heatmap(
+        fit.effect_map("pollutant", "pollutant"), groups={"pollutant": POLLUTANTS}, ax=first[1]
+    )
+    for component, pair in zip(survival.ranked(table), columns, strict=False):
+        for letter, ax in zip("ab", pair, strict=True):
+            groups = {"station": STATIONS, "pollutant": POLLUTANTS}
+            plot.interaction(fit, *PANELS[letter], component, groups=groups, mask=True, ax=ax)
+            ax.set_title(
+                f"{ax.get_title()}\n{survival.verdict(table, component)}", fontsize="small"
+            )
+    figure.savefig(out / "taiwan_components.png", dpi=DPI)
 
 
 def projections(tucker: Any, out: Path) -> None:

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 from cpjax import baselines
-from experiments import fred, taiwan
+from experiments import fred, real_components, taiwan
 from experiments.applications import fred_data, fred_methods, taiwan_data
 from experiments.applications.download import MissingData, fetch
 
@@ -118,7 +118,7 @@ def test_both_taiwan_layouts_from_both_kinds_of_file(site, tmp_path):
 
 def run(study, site, folder):
     study.main(["--quick", "--data", str(folder), "--out", str(folder / "out"), "--url", site])
-    assert len(list((folder / "out").glob("*.png"))) == 3
+    assert len(list((folder / "out").glob("*.png"))) == 2
     return pd.read_csv(next((folder / "out").glob("*.csv"))).query("kind != 'paper'")
 
 
@@ -127,6 +127,14 @@ def test_the_fred_study(site, tmp_path):
     _, Y = fred_data.load(tmp_path, url=site)
     assert errors["Zero"] == pytest.approx(np.linalg.norm(Y[-2:], axis=1).mean(), abs=1e-3)
     assert (errors[["Ridge", "Lasso", "CP"]] < errors["Zero"]).all()
+
+
+def test_no_component_of_random_air_survives(site, tmp_path):
+    folders = ["--data", str(tmp_path), "--out", str(tmp_path)]
+    real_components.main(["--quick", "--only", "taiwan", "--url", site, *folders])
+    table = pd.read_csv(tmp_path / "taiwan_components.csv")
+    assert len(table) and not table["survives"].any()
+    assert (tmp_path / "taiwan_components.png").exists()
 
 
 def test_a_padded_refit_is_the_baseline_itself(site, tmp_path):

@@ -5,6 +5,7 @@ import pytest
 
 from experiments import (
     benchmark_theory,
+    components,
     coverage,
     detection_power,
     ridge_path,
@@ -31,6 +32,11 @@ def test_the_benchmark_compares_equal_spectra(tmp_path):
     benchmark_theory.main(["--quick", "--out", str(tmp_path)])
     table = pd.read_csv(tmp_path / "benchmark_theory.csv", index_col="quantity")
     assert table.loc["largest_relative_difference", "value"] < 1e-8
+
+
+def test_the_study_of_components_finds_nothing_in_noise(tmp_path):
+    table = components.main(["--quick", "--parts", "white_noise", "--out", str(tmp_path)])
+    assert table["count"].max() == 4 and (table["share"] <= 0.25).all()
 
 
 def test_coverage_writes_its_tables(tmp_path):

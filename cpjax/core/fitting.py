@@ -16,7 +16,7 @@ from cpjax.core.settling import Run, first_refreshes
 from cpjax.core.start_stages import first_state
 from cpjax.core.starts.lasso import lasso_start
 from cpjax.core.starts.random import random_start
-from cpjax.core.state import FitInputs, FitState, Searchable, Stage, objective_of, position
+from cpjax.core.state import FitInputs, FitState, Position, Searchable, Stage, objective_of
 
 
 class Report(Protocol):
@@ -107,6 +107,6 @@ def _first_state(
         rows, state = first_state(run, objective)
     else:
         run = Run(begin(point, objective, form.longest + 1), refreshes)
-        rows, state = None, FitState(position(Stage.DESCEND, then=Stage.DONE), run, None)
+        rows, state = None, FitState(Position(Stage.DESCEND, then=Stage.DONE).packed(), run, None)
     tol, most = jnp.asarray(request.tol).astype(dtype), jnp.asarray(request.max_sweeps, jnp.int32)
     return state, FitInputs(key, fixed, rows, tol, max_sweeps=most, pause=most)

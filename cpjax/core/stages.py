@@ -59,4 +59,4 @@ def descend(state: FitState, inputs: FitInputs) -> FitState:
     limit = jnp.minimum(state.at.sweeps, inputs.max_sweeps)
     moved = settle(state.run, inputs.objective, inputs.tol, limit, inputs.pause)
     stage = jnp.where(anywhere(unfinished(moved.descent, limit)), state.at.stage, state.at.then)
-    return FitState(state.at._replace(stage=stage), moved, state.search)
+    return FitState(state.at._replace(stage=stage).packed(), moved, state.search)

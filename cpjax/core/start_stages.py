@@ -25,14 +25,13 @@ from cpjax.core.starts.whitening import (
 from cpjax.core.state import (
     FitInputs,
     FitState,
+    Position,
     Searchable,
     Stage,
     StartSearch,
     objective_of,
-    position,
 )
 
-_MOST_FAILURES = 2
 _RIVALS = (Move.DECOMPOSE, Move.DRAW, Move.REVISIT)
 _ON_RESIDUALS = (Move.PROBE, Move.ADD)
 
@@ -46,7 +45,7 @@ def first_state(run: Run, objective: Searchable) -> tuple[RowSpace, FitState]:
     yes, no = jnp.ones((), bool), jnp.zeros((), bool)
     found = partial, jnp.ones_like(run.descent.loss), blank_stakes(rank, len(rows.singular))
     search = StartSearch(*found, run, yes, no, jnp.zeros(rank, bool), jnp.int32(0))
-    return rows, FitState(position(Stage.PROPOSE), run, search)
+    return rows, FitState(Position(Stage.PROPOSE).packed(), run, search)
 
 
 class _Context(NamedTuple):
@@ -63,7 +62,9 @@ def _propose(state: FitState, inputs: FitInputs) -> FitState:
     search, context = _unpack(state, inputs)
     found = when(search.in_doubt, _proposal, search[:3], (context, state.run.descent))
     stage = jnp.where(context.attempt.rounds > 0, Stage.SEARCH.value, Stage.BEGIN.value)
-    return FitState(position(stage, state.at.attempt), state.run, StartSearch(*found, *search[3:]))
+    return FitState(
+        Position(stage, state.at.attempt).packed(), state.run, StartSearch(*found, *search[3:])
+    )
 
 
 def _proposal(given: tuple[_Context, Descent]) -> tuple[PartialStart, Array, Stakes]:
@@ -104,7 +105,7 @@ def _search(state: FitState, inputs: FitInputs) -> FitState:
     after = jnp.where(probing, Stage.JUDGE.value, Stage.BEGIN.value)
     stage = jnp.where(component < _count(attempt, len(partial.errors)), at.stage, after)
     at = at._replace(stage=stage, component=component, group=jnp.where(more, at.group + 1, 0))
-    return FitState(at, state.run, search._replace(partial=partial))
+    return FitState(at.packed(), state.run, search._replace(partial=partial))
 
 
 def _begin(state: FitState, inputs: FitInputs) -> FitState:
@@ -128,8 +129,8 @@ def _begin(state: FitState, inputs: FitInputs) -> FitState:
     descent = when(search.in_doubt, _restart, resting, (start, objective, descent))
     if refreshes is not None:
         refreshes = first_refreshes(refreshes.objective, descent.loss.dtype)
-    at = position(Stage.DESCEND, state.at.attempt, attempt.sweeps)
-    return FitState(at, Run(descent, refreshes), search)
+    at = Position(Stage.DESCEND, state.at.attempt, sweeps=attempt.sweeps)
+    return FitState(at.packed(), Run(descent, refreshes), search)
 
 
 def _restart(given: tuple[object, Searchable, Descent]) -> Descent:
@@ -146,13 +147,13 @@ def _judge(state: FitState, inputs: FitInputs) -> FitState:
     # A near tie stays with the earlier start, so that rounding does not decide.
     wins = search.in_doubt & attempt.makes(*_RIVALS, Move.ADD)
     wins &= loss < (1 - inputs.tol) * best.descent.loss
-    best = choose(wins | (index == 0) | attempt.makes(Move.FINISH), state.run, best)
+    best = _either(wins | (index == 0) | attempt.makes(Move.FINISH), state.run, best)
 
     unique = len(objective.limits.response.dims) > 1
     explained = (index == int(objective.learns)) & jnp.all(search.partial.explained) & unique
     failures = jnp.where(wins, 0, search.failures + attempt.makes(Move.ADD).astype(jnp.int32))
     weakest, beaten = candidate(search.stakes, search.partial, failures)
-    beaten &= (failures < _MOST_FAILURES) & (best.descent.loss > best.descent.negligible)
+    beaten &= best.descent.loss > best.descent.negligible
     probing = attempt.makes(Move.PROBE)
     in_doubt = search.in_doubt & ~explained & (beaten | ~probing)
 
@@ -172,8 +173,8 @@ def _judge(state: FitState, inputs: FitInputs) -> FitState:
         weakest=jnp.where(probing, weakest, search.weakest),
         failures=failures,
     )
-    at = position(jnp.where(done, Stage.DONE.value, stage), upcoming)
-    return FitState(at, choose(attempt.makes(Move.DROP), state.run, best), search)
+    at = Position(jnp.where(done, Stage.DONE.value, stage), upcoming)
+    return FitState(at.packed(), _either(attempt.makes(Move.DROP), state.run, best), search)
 
 
 STAGES = (_propose, _search, _begin, _judge)
@@ -189,6 +190,11 @@ def _unpack(state: FitState, inputs: FitInputs) -> tuple[StartSearch, _Context]:
 def _plan(state: FitState, objective: Searchable) -> list[Attempt]:
     assert state.search is not None
     return plan(len(objective.limits.response.dims), len(state.search.weakest), objective.learns)
+
+
+def _either(flag: Array, first: Run, second: Run) -> Run:
+    """`choose`, but as a branch, since a selection compiles a kernel for each of many arrays."""
+    return jax.lax.cond(flag, lambda: first, lambda: second)
 
 
 def _rank(run: Run, objective: Searchable) -> int:

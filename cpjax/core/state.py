@@ -14,8 +14,6 @@ from cpjax.core.starts.exchange import Stakes
 from cpjax.core.starts.two_stage import Levels, PartialStart
 from cpjax.core.starts.whitening import RowSpace
 
-_ALL_SWEEPS = 2**31 - 1
-
 
 class Searchable(Objective[Point], Protocol[Point]):
     """An objective whose CP term the automatic start can look for, as in the paper's model."""
@@ -71,12 +69,16 @@ class FitInputs(NamedTuple):
 class Position(NamedTuple):
     """Where a fit stands. A batch has one position for all its members."""
 
-    stage: Array
-    attempt: Array
-    component: Array
-    group: Array  # Of the rounds of that component's search.
-    sweeps: Array  # The most that the descent takes,
-    then: Array  # and the stage after it.
+    stage: Array | int
+    attempt: Array | int = 0
+    component: Array | int = 0
+    group: Array | int = 0  # Of the rounds of that component's search.
+    sweeps: Array | int = 2**31 - 1  # The most that the descent takes,
+    then: Array | int = Stage.JUDGE  # and the stage after it.
+
+    def packed(self) -> Array:
+        """As one array, which takes one kernel to compile, not six."""
+        return jnp.stack([jnp.asarray(count).astype(jnp.int32) for count in self])
 
 
 class StartSearch(NamedTuple):
@@ -95,20 +97,14 @@ class StartSearch(NamedTuple):
 class FitState(NamedTuple):
     """A fit between two stages. When it is done, `run` is its result."""
 
-    at: Position
+    position: Array  # A packed `Position`.
     run: Run
     search: StartSearch | None
 
-
-def position(
-    stage: Array | int,
-    attempt: Array | int = 0,
-    sweeps: Array | int = _ALL_SWEEPS,
-    then: Stage = Stage.JUDGE,
-) -> Position:
-    """The position at the beginning of a stage."""
-    counts = stage, attempt, 0, 0, sweeps, then.value
-    return Position(*(jnp.asarray(count).astype(jnp.int32) for count in counts))
+    @property
+    def at(self) -> Position:
+        """Where it stands."""
+        return Position(*(self.position[place] for place in range(len(Position._fields))))
 
 
 def objective_of(run: Run, fixed: Searchable | None) -> Searchable:

@@ -19,7 +19,7 @@ from cpjax.core.fitting import FitForm, FitRequest, conclude, set_up
 from cpjax.core.precision import full_precision
 from cpjax.core.settling import Refreshes
 from cpjax.core.stages import descend, seek
-from cpjax.core.state import FitInputs, FitState, Stage
+from cpjax.core.state import FitInputs, FitState, Position, Stage
 from cpjax.runtime.compilation import Call, compiler_options, compiling, is_new
 from cpjax.runtime.progress import progress_line
 
@@ -64,7 +64,7 @@ def run_fit(
             program, arguments = _call_at(stage, parts, state, inputs)
             moved = call(program, *arguments)
             state = moved._replace(search=moved.search or state.search)
-            stage = Stage(np.asarray(state.at.stage).item())
+            stage = Stage(_position(state).stage)
             # Hosts must all make the same calls, so under a mesh no clock may decide.
             quick = mesh is None and time.monotonic() - began < _CALL_SECONDS
             if quick and previous == stage == Stage.DESCEND:
@@ -154,8 +154,12 @@ jax.tree_util.register_pytree_node(
 )
 
 
+def _position(state: FitState) -> Position:
+    return Position(*np.asarray(state.position).tolist())
+
+
 def _describe(state: FitState, form: FitForm) -> str:
-    at = jax.device_get(state.at)
+    at = _position(state)
     if at.stage != Stage.DESCEND:
         return f"start {at.attempt + 1}, component {min(at.component + 1, form.rank)}"
     return f"sweep {np.max(np.asarray(state.run.descent.sweeps))}"

@@ -6,6 +6,7 @@ exchanged.
 """
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -53,7 +54,7 @@ class Attempt(NamedTuple):
 
     def makes(self, *moves: Move) -> Array:
         """Whether the move is one of these."""
-        return jnp.any(self.move == jnp.asarray([move.value for move in moves], jnp.int32))
+        return functools.reduce(jnp.logical_or, [self.move == move.value for move in moves])
 
 
 def plan(response_order: int, rank: int, learns: bool) -> list[Attempt]:

@@ -19,6 +19,7 @@ from cpjax.core.starts.whitening import RowSpace, Whitened
 # In pure noise, one component lowers the loss by at most `(sum of the modes' roots)^2` variances,
 # and a search finds about half of that.
 _ABOVE_NOISE = 0.7
+_TRIES = 3  # The exchanges in a row that may fail, where a component may be split.
 _DOUBT = 3  # The factor by which the cost of dropping a component may be overrated.
 # A component with less than the first share of its own may be part of another. If it is faint too,
 # the second share is enough for doubt.
@@ -83,26 +84,30 @@ def candidate(stakes: Stakes, found: PartialStart, failures: Array) -> tuple[Arr
     beats = (gain > stakes.chance) & jnp.isfinite(found.errors[0])
     # Beside collinear components, what is missing may gain little until they all adjust to it.
     is_split = distinct < jnp.where(cost < _DOUBT * stakes.chance, _COLLINEAR, _SPLIT)
-    return weakest, jnp.any(weakest) & (beats | is_split)
+    tries = jnp.where(is_split | _hides_splits(found.start), _TRIES, 1)
+    return weakest, jnp.any(weakest) & (beats | is_split) & (failures < tries)
 
 
 def is_settled(fit: Iterate) -> Array:
     """Whether a fit that the two-stage start explained needs no search of its residuals.
 
     That start takes the strongest components first, so the residuals hold only weaker ones, unless
-    a component has merged with others since. In three modes, no pair of components need show that.
+    a component has merged with others since.
     """
-    return jnp.all(_distinct_shares(fit) > _COLLINEAR) & (
-        len(fit.response) + len(fit.predictor) > 3
-    )
+    return jnp.all(_distinct_shares(fit) > _COLLINEAR) & (not _hides_splits(fit))
+
+
+def _hides_splits(fit: Iterate) -> bool:
+    """In three modes, three components can add up to two though no pair of them is alike."""
+    return len(fit.response) + len(fit.predictor) <= 3
 
 
 def _distinct_shares(fit: Iterate) -> Array:
     """Turning its loadings lets a component absorb what differs from it in at most one mode."""
     same = jnp.ones((len(fit.weights),) * 2, fit.weights.dtype)
     one_apart = rest = jnp.zeros_like(same)
-    for loadings in (*fit.response, *fit.predictor):
-        alike = jnp.minimum(jnp.sum(loadings[:, None] * loadings[None], axis=-1) ** 2, 1)
+    cosines = [jnp.sum(side[:, :, None] * side[:, None], axis=-1) for side in fit[1:]]
+    for alike in jnp.minimum(jnp.concatenate(cosines) ** 2, 1):
         rest += one_apart * (1 - alike)
         same, one_apart = same * alike, one_apart * alike + same * (1 - alike)
     return jnp.min(jnp.where(jnp.eye(len(rest), dtype=bool), 1, rest), axis=1)

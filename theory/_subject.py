@@ -74,6 +74,8 @@ def subject_of(
         )
     if sample.has_gaps or record.row_weights is not None:
         notes.append("The theory is of complete rows of equal weight, which this fit's are not.")
+    if options.constraints:
+        notes.append("The errors are those of a fit without this one's constraints.")
     correlated = None
     if noise_cov is None and (noise_cov := record.noise_cov) is None:
         variances = np.mean(record.residuals() ** 2, axis=0)

@@ -35,6 +35,11 @@ class Constraint(Record):
     symmetric: ClassVar[bool] = False
     differentiable: ClassVar[bool] = False
 
+    @property
+    def has_penalty(self) -> bool:
+        """Whether it writes a `penalty`."""
+        return type(self).penalty is not Constraint.penalty
+
     def solve(self, gram: Array, right: Array, current: Array) -> Array:
         """The allowed `b` that minimises `b' gram b - 2 right' b + penalty(b)`.
 
@@ -164,6 +169,12 @@ class Smooth(_BySlope):
 
     def added_to(self, gram: Array, slope: Array, current: Array) -> tuple[Array, Array]:
         """The Gram matrix and the slope of a block with this penalty."""
+        if np.ndim(self.strength) or len(current) <= self.order:
+            raise ValueError(
+                f"Smooth has order {self.order} and a strength of shape {np.shape(self.strength)}, "
+                f"on a mode of {len(current)} labels: pass one number, and an order below the "
+                "number of labels."
+            )
         D = jnp.asarray(np.diff(np.eye(len(current)), self.order, axis=0), current.dtype)
         strength = jnp.asarray(self.strength).astype(current.dtype)
         return _square(gram) + strength * (D.T @ D), slope - strength * (D.T @ (D @ current))

@@ -16,6 +16,11 @@ class Record:
     __slots__ = ()
 
     def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            raise TypeError(
+                f"{cls.__name__} has an __init__, which JAX cannot see into: drop it, and list "
+                "the fields with annotations, as in a dataclass."
+            )
         # An interface has no fields, and a named tuple is both already.
         if Record not in cls.__bases__ and not issubclass(cls, tuple):
             jax.tree_util.register_dataclass(dataclasses.dataclass(unsafe_hash=True)(cls))

@@ -50,7 +50,7 @@ def copy_notes(model: Model) -> list[str]:
     """A paragraph on the components that are reported as one, if there are any."""
     sets = [" + ".join(map(str, group)) for group in members_of(model) if len(group) > 1]
     note = (
-        "A ridge splits a component into copies where rank is spare. Each set is shown as one, "
+        "A penalty splits a component into copies where rank is spare. Each set is shown as one, "
         f"with its total weight: components {'; '.join(sets)}."
     )
     return [note] if sets else []

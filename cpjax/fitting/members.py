@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+from cpjax.core.terms.term import name_in_words
+from cpjax.models.effects import named_constraints
 from cpjax.models.model import Model
 from cpjax.models.options import Options
 from cpjax.models.seasons import Calendar
@@ -37,9 +39,11 @@ def describe(model: Model) -> str:
         )
     if options.direct is not None:
         parts.append(f"sparse direct links (direct {options.direct:g})")
+    parts += map(name_in_words, options.terms)
     if options.rank:
         at = f" at {_lags(options.cp_lags or sample.lag_list)}" if sample.lags else ""
         parts.append(f"a CP term of rank {options.rank}{at} (ridge {options.ridge:g})")
+        parts += named_constraints(model)
     if options.noise != "scalar":
         parts.append(
             "a noise variance for each series"

@@ -125,7 +125,8 @@ class Fit:
         """The terms beside `coef` and `intercept` that the model has, by name.
 
         They are `trend` (per period), `season_<period>` (by `phase`, which is 0 at the first row
-        of the modelled series), `exog`, `own_lags`, `mode_<mode>` and `direct`.
+        of the modelled series), `exog`, `own_lags`, `mode_<mode>` and `direct`. A term of your
+        own goes by its class: `NetworkLag` by `network_lag`.
         """
         return effects.labelled_terms(self.model)
 
@@ -287,9 +288,11 @@ class Fit:
         terms = "" if names == ["CP"] else f", terms={kinds!r}"
         sparsity = f", sparsity={self.sparsity}" if self.sparsity else ""
         ridge = f", ridge={self.ridge:g}" if self.ridge else ""
+        listed = effects.named_constraints(self.model)
+        constraints = f", constraints={listed}" if listed else ""
         return (
             f"{type(self).__name__}(shape={self.coef.shape}, rank={self.rank}{lags}{sparsity}"
-            f"{ridge}{terms}, loss={self.loss:.6g}, converged={self.converged})"
+            f"{constraints}{ridge}{terms}, loss={self.loss:.6g}, converged={self.converged})"
         )
 
     def _repr_html_(self) -> str:

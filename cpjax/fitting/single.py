@@ -16,6 +16,7 @@ from cpjax.fitting.tar import TARFit, result
 from cpjax.models.diagnostics import not_finite
 from cpjax.models.estimation import check_terms, estimate
 from cpjax.models.forms import Data
+from cpjax.models.linearity import check_linear
 from cpjax.models.options import (
     NAMES,
     ConstraintsLike,
@@ -243,6 +244,8 @@ def fit_options(sample: Sample, rank: int, arguments: Mapping[str, object]) -> O
     given = {name: arguments[name] for name in NAMES if name in arguments and name != "rank"}
     options = check_options(sample.modes, rank, lags=sample.lag_list, **given)
     check_terms(sample, options)
+    if options.terms:
+        check_linear(sample, options.terms)
     return options
 
 

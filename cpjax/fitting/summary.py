@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpjax.core import Status
+from cpjax.core.terms.term import name_in_words
 from cpjax.fitting.advice import advice
 from cpjax.fitting.component_table import component_rows, copy_notes
 from cpjax.inference import likelihood
@@ -17,6 +18,7 @@ from cpjax.inference.detection import doubts
 from cpjax.inference.errors import weight_errors
 from cpjax.labelled.labels import Axis
 from cpjax.models.diagnostics import listed_rows
+from cpjax.models.effects import named_constraints
 from cpjax.models.model import Model
 from cpjax.models.sample import Sample
 from cpjax.models.series import span
@@ -121,6 +123,7 @@ def term_names(model: Model) -> list[str]:
         names.append(f"mode terms at lags {lags} (ridge {options.mode_ridge:g})")
     if terms.direct is not None:
         names.append(f"direct ({terms.direct.parameters()} entries, penalty {options.direct:g})")
+    names += map(name_in_words, options.terms)
     names += [f"season {s.period:g} (harmonics: {s.harmonics})" for s in sample.calendar.seasons]
     names += ["trend"] * bool(sample.calendar.trend)
     return names + ([f"exog ({sample.exog.values[0].size} series)"] if sample.exog else [])
@@ -133,6 +136,7 @@ def _settings(model: Model) -> Facts:
     facts += [
         ("Rank", str(options.rank)),
         ("Sparsity", str(options.sparsity or "dense")),
+        *([("Constraints", "; ".join(named_constraints(model)))] if options.constraints else []),
         ("Ridge", f"{options.ridge:g}"),
         ("Intercept", "yes" if options.intercept else "no"),
         ("Standardised", "yes" if sample.standardized else "no"),

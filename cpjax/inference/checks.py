@@ -56,6 +56,21 @@ def require_identified(model: Model) -> None:
     _refuse(model, IdentificationWarning)
 
 
+def has_sandwich(model: Model) -> bool:
+    """Whether the formulas for errors and tests hold: they know no constraint or user's term."""
+    return not (model.options.constraints or model.options.terms)
+
+
+def require_sandwich(model: Model) -> None:
+    """Refuse a fit for which they do not."""
+    if not has_sandwich(model):
+        what = "constraints" if model.options.constraints else "terms of your own"
+        raise ValueError(
+            f"The fit has {what}, which the formulas for errors and tests do not allow for: use "
+            "its bootstrap()."
+        )
+
+
 def warn_if_explosive(model: Model) -> None:
     """Results at a finite horizon exist for any radius, but mean less from 1 on."""
     if not model.operator.is_stationary:

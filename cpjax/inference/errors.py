@@ -11,7 +11,9 @@ from cpjax.core.accuracy import covariance_blocks, weight_bias
 from cpjax.inference.checks import (
     critical_value,
     double_precision,
+    has_sandwich,
     require_components,
+    require_sandwich,
 )
 from cpjax.inference.influence import influence, shared_count
 from cpjax.inference.intervals import Parameters, errors_of, interval_table, limits_of, screened
@@ -43,7 +45,7 @@ def standard_errors(fit: Fitted | Model, *, robust: bool = False) -> Parameters:
             of such a fit's weights also count their slight upward bias.
 
     Raises:
-        ValueError: If the fit is not identified, or not stationary.
+        ValueError: If the fit is not identified or not stationary, or has constraints or own terms.
 
     Warns:
         IdentificationWarning: If a component is not `detected`. Its errors then mean nothing.
@@ -107,7 +109,9 @@ def interaction_interval(
 
 
 def is_cheap(model: Model) -> bool:
-    """Whether standard errors are quick enough to compute unasked."""
+    """Whether standard errors exist, and are quick enough to compute unasked."""
+    if not has_sandwich(model):
+        return False
     count = shared_count(model)
     cells = count * model.sample.time.size * model.sample.varies.size
     cells *= _CORRELATED_PASSES if model.options.noise == "modewise" else 1
@@ -118,6 +122,7 @@ def weight_errors(model: Model) -> tuple[np.ndarray | None, str]:
     """For a summary: the distinct components' weights' errors, and a note on them or their lack."""
     model = joined(model)
     try:
+        require_sandwich(model)
         require_components(model)
         if not is_cheap(model):
             cure = "standard_errors()" if _fits_in_memory(model) else "bootstrap()"
@@ -135,6 +140,7 @@ def weight_errors(model: Model) -> tuple[np.ndarray | None, str]:
 
 def component_covariances(model: Model, robust: bool) -> np.ndarray:
     """For each component, the covariance of its weight and its loadings, in that order."""
+    require_sandwich(model)
     if (distinct := joined(model)) is not model:
         places = places_of(model)
         blocks = component_covariances(distinct, robust)[places]

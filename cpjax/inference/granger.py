@@ -66,6 +66,7 @@ def granger_test(fit: Fitted | Model, cause: Cause) -> Granger:
         FitWarning: If a component is too weak for the p-value to be trusted.
     """
     model = model_of(fit)
+    checks.require_sandwich(model)
     checks.require_sound(model)
     checks.require_dynamics(model)
     mode, chosen = _read_cause(model, cause)

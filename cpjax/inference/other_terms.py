@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cpjax.core.terms import Direct, ModeLags, OwnLags, Regressors, Terms
-from cpjax.inference.checks import require_sound
+from cpjax.inference.checks import require_sandwich, require_sound
 from cpjax.inference.influence import influence
 from cpjax.labelled.lazy import xr
 from cpjax.models.effects import labelled_terms
@@ -22,9 +22,10 @@ def term_errors(fit: Fitted | Model) -> dict[str, xr.DataArray]:
     its spread around its shrunken mean, and the direct term's take its support as given.
 
     Raises:
-        ValueError: If the fit is not identified, or not stationary.
+        ValueError: If the fit is not identified or not stationary, or has constraints or own terms.
     """
     model = model_of(fit)
+    require_sandwich(model)
     require_sound(model)
     if not labelled_terms(model):
         return {}
@@ -40,10 +41,10 @@ def term_errors(fit: Fitted | Model) -> dict[str, xr.DataArray]:
         modes=None if modes is None else ModeLags(modes),
         direct=None if direct is None else Direct(direct),
     )
-    return root_sum_of_squares(model, changes)
+    return _root_sum_of_squares(model, changes)
 
 
-def root_sum_of_squares(model: Model, changes: Terms) -> dict[str, xr.DataArray]:
+def _root_sum_of_squares(model: Model, changes: Terms) -> dict[str, xr.DataArray]:
     """The size of each entry of `labelled_terms`, over the leading axis of `changes`."""
     assert changes.regressors is not None
     sizes = jax.tree.map(lambda part: np.linalg.norm(part, axis=0), changes)

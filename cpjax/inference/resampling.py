@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cpjax.checks import check_size, choice, integer, warn
@@ -14,12 +15,12 @@ from cpjax.core import CP, match_components
 from cpjax.core.terms import Terms
 from cpjax.inference import checks, errors, impulses
 from cpjax.inference.intervals import Parameters, errors_of, interval_table, limits_of, screened
-from cpjax.inference.other_terms import root_sum_of_squares
 from cpjax.inference.outlook import Outlook
 from cpjax.inference.refits import Refit, centred_errors, refit
 from cpjax.inference.shocks import Shock
 from cpjax.labelled.lazy import xr
 from cpjax.models.components import interaction, interaction_indices
+from cpjax.models.effects import labelled_terms
 from cpjax.models.engine import member
 from cpjax.models.forms import Data, LikeY
 from cpjax.models.model import Fitted, Model, model_of, pinned
@@ -73,9 +74,11 @@ class Bootstrap:
 
     def term_errors(self) -> dict[str, xr.DataArray]:
         """The standard deviations of the other terms over the draws, named like `fit.terms`."""
-        others = self.terms._replace(cp=None, active=None)
-        spread = jax.tree.map(lambda x: (x - x.mean(axis=0)) / math.sqrt(len(x) - 1), others)
-        return root_sum_of_squares(self._model, spread)
+        draws = [labelled_terms(refitted) for refitted in self._models()]
+        return {
+            name: term.copy(data=np.std([draw[name].to_numpy() for draw in draws], axis=0, ddof=1))
+            for name, term in labelled_terms(self._model).items()
+        }
 
     def impulse_response(
         self,
@@ -166,7 +169,8 @@ def bootstrap(
     A regression keeps its predictors, and an autoregression is run forward from its first rows.
     Whole rows of residuals are drawn, which keeps their correlation across series. The rank,
     ridge and sparsity levels stay fixed, but a sparse refit may choose another support. Each refit
-    has the fit's terms, gaps, row weights and wild rows, and estimates any noise covariance anew.
+    has the fit's terms, constraints, gaps, row weights and wild rows, and estimates any noise
+    covariance anew.
 
     Args:
         fit: A fitted model.
@@ -188,14 +192,29 @@ def bootstrap(
     checks.require_identified(model)
     checks.warn_if_explosive(model)
     choice(method, "method", ("residual", "wild"))
-    draws = integer(draws, "draws", 2)
-    terms, converged = refit(model, method, draws, seed, vectorize, _matched, model.coef)
+    draws, matched = integer(draws, "draws", 2), _Matched(model.options.signed_modes)
+    terms, converged = refit(model, method, draws, seed, vectorize, matched, model.coef)
     return Bootstrap(model, terms, converged, seed)
 
 
-def _matched(found: Refit, reference: CP) -> Terms:
-    cp = found.terms.cp
-    return found.terms._replace(cp=None if cp is None else match_components(cp, reference))
+@dataclasses.dataclass(frozen=True)
+class _Matched:
+    """A refit in the fit's order and signs. No sign changes in the `signed` modes."""
+
+    signed: tuple[int, ...]
+
+    def __call__(self, found: Refit, reference: CP) -> Terms:
+        if (cp := found.terms.cp) is None:
+            return found.terms
+        numbered = cp._replace(weights=jnp.arange(cp.rank, dtype=cp.weights.dtype))
+        order = match_components(numbered, reference).weights.astype(int)
+        factors = [factor[:, order] for factor in cp.factors]
+        free = [mode for mode in range(len(factors)) if mode not in self.signed]
+        for mode in free[1:]:
+            opposed = jnp.sum(factors[mode] * reference.factors[mode], axis=0, keepdims=True) < 0
+            for each in (mode, free[0]):
+                factors[each] = jnp.where(opposed, -factors[each], factors[each])
+        return found.terms._replace(cp=CP(cp.weights[order], tuple(factors)))
 
 
 def _limits(draws: np.ndarray, level: float) -> np.ndarray:

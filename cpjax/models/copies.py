@@ -83,7 +83,7 @@ def reported(model: Model) -> CP:
 
 def joined(model: Model) -> Model:
     """The model as it is reported: itself, or a `Joined` if it has copies."""
-    if isinstance(model, Joined) or not model.options.ridge or model.options.rank < 2:
+    if isinstance(model, Joined) or not model.options.is_penalised or model.options.rank < 2:
         return model
     nodes, children, members = join_similar(model.coef, _COPY)
     if not children:

@@ -1,4 +1,4 @@
-"""The terms beside the CP term, with labels."""
+"""The terms beside the CP term, and the constraints on it, with labels."""
 
 from __future__ import annotations
 
@@ -32,6 +32,17 @@ def labelled_terms(model: Model) -> dict[str, xr.DataArray]:
                 map(operator.is_, labels[::-1], response[::-1])
             )
             found[name] = _over(model, values, labels) if by_series else data_array(values, labels)
+    return found
+
+
+def named_constraints(model: Model) -> list[str]:
+    """Such as `Smooth(strength=10.0, order=2) on age`. Fields that are arrays are left out."""
+    found = []
+    for mode, each in zip(model.sample.mode_names, model.options.constraints or (), strict=False):
+        for one in each:
+            fields = [f"{key}={value}" for key, value in vars(one).items() if not np.ndim(value)]
+            listed = f"({', '.join(fields)})" if fields else ""
+            found.append(f"{type(one).__name__}{listed} on {mode}")
     return found
 
 

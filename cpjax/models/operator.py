@@ -43,10 +43,10 @@ class LagOperator:
         self.terms = terms = in_float64(Terms(terms) if isinstance(terms, CP) else terms)
         self.low_rank = not terms.others
         if terms.cp is None:
-            assert terms.regressors is not None and lags is not None
-            self.shape: tuple[int, ...] = terms.regressors.coef.shape[1:]
+            drift = terms.regressors
+            self.shape: tuple[int, ...] = drift.coef.shape[1:] if drift else terms.series_shape
             self.A = self.V = np.zeros((math.prod(self.shape), 1))
-            weights = np.zeros((len(lags), 1))
+            weights = np.zeros((terms.lag_counts[0] if lags is None else len(lags), 1))
         else:
             parts = tar_parts(terms.cp)
             self.shape, weights = terms.cp.shape[: len(parts[0])], np.asarray(parts.lag_weights)

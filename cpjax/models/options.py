@@ -64,6 +64,18 @@ class Options:
         return bool(self.own_lags or self.mode_lags or self.terms) or self.direct is not None
 
     @property
+    def is_penalised(self) -> bool:
+        """Whether a ridge or a constraint charges for the size of a component."""
+        listed = [one for each in self.constraints or () for one in each]
+        return self.ridge > 0 or any(one.has_penalty for one in listed)
+
+    @property
+    def signed_modes(self) -> tuple[int, ...]:
+        """The places of the modes whose loadings may not change sign."""
+        listed = enumerate(self.constraints or ())
+        return tuple(place for place, each in listed if not all(one.symmetric for one in each))
+
+    @property
     def by_mode(self) -> ByMode | None:
         """Sparsity and constraints as the core takes them, in fixed dtypes."""
         if not (modes := self.constraints or self.sparsity):

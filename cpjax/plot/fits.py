@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+from cpjax.core.terms.term import name_in_words
 from cpjax.fitting.average import Average
 from cpjax.fitting.results import Fit
 from cpjax.models.copies import places_of
@@ -40,9 +41,7 @@ def other_terms(fit: object) -> list[str]:
     """The terms that act on the predictors beside the CP term."""
     if not isinstance(fit, Fit):
         return []
-    terms = fit.model.terms
-    names = {"own lags": terms.own, "mode terms": terms.modes, "a direct term": terms.direct}
-    return [name for name, term in names.items() if term is not None]
+    return [name_in_words(term) for term in fit.model.terms.others]
 
 
 def cp_remark(fit: object) -> str:

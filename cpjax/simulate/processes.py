@@ -14,6 +14,8 @@ from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import float_dtype, full_precision
 from cpjax.core.tar import run_factors, tar_parts
 from cpjax.core.terms import Terms, propagate
+from cpjax.core.terms.extended import check_added, with_added
+from cpjax.core.terms.term import Term
 from cpjax.simulate.arguments import checked, listed
 from cpjax.simulate.noise import Innovations, own_shocks, white_noise
 from cpjax.simulate.predictors import ar_predictors
@@ -117,6 +119,7 @@ def tar(
     lags: int | Sequence[int] | None = None,
     columns: Array | np.ndarray | None = None,
     innovations: Innovations = None,
+    terms: Sequence[Term] | None = None,
 ) -> Array:
     """DGP 2: `T` rows of `Y_t = sum_l <B_l, Y_(t-l)> + E_t`, shape `(T, p...)`.
 
@@ -126,20 +129,30 @@ def tar(
 
     `coef` may be `Terms`, from `tar_terms` or a fit, with the `(T, k)` `columns` of any regressors.
     The burn-in then runs on all series, with the regressors held at their first row. `lags` lists
-    the lags that `coef` acts on, if they are not 1, 2 and so on.
+    the lags that `coef` acts on, if they are not 1, 2 and so on. `terms` adds terms of your own,
+    with their true coefficients.
 
     Your own `innovations` drive the burn-in too, so an array of them has `burn_in + T` rows.
     """
-    if isinstance(coef, CP) and lags is None and columns is None and innovations is None:
+    added = check_added(terms)
+    if (
+        isinstance(coef, CP)
+        and lags is None
+        and columns is None
+        and innovations is None
+        and not added
+    ):
         return _factor_series(key, coef, T, noise_cov, df, burn_in)
-    terms = _as_terms(coef)
-    shape, least, most = _layout(terms)
+    model = _as_terms(coef)
+    shape, (least, most) = model.series_shape, model.lag_counts
     lags = listed(least if lags is None else lags)
     if not least <= len(lags) <= most:
         raise ValueError(f"lags is {lags}, but coef acts on {least}: pass that many.")
     rows = f"{burn_in} rows for the burn-in and then {T}, or set burn_in=0 to start from zeros"
     own = own_shocks(innovations, key, (burn_in + T, *shape), df, rows)
-    return _all_series(key, terms, T, noise_cov, df, burn_in, lags, columns, own)
+    row = jax.ShapeDtypeStruct((1, *shape), float_dtype(model._replace(active=None)))
+    model = with_added(model, added, row, shape, len(lags))
+    return _all_series(key, model, T, noise_cov, df, burn_in, lags, columns, own)
 
 
 @functools.partial(jax.jit, static_argnames=("T", "burn_in"))
@@ -173,7 +186,7 @@ def _all_series(
     columns: Array | None,
     own: Array | None,
 ) -> Array:
-    shape = _layout(terms)[0]
+    shape = terms.series_shape
     dtype = float_dtype(terms._replace(active=None))
     noise = color(noise_cov, white_noise(key, (burn_in + T, *shape), dtype, df, own))
     drift = _drift(terms, columns, noise[burn_in:])
@@ -181,38 +194,21 @@ def _all_series(
     return propagate(terms, lags, jnp.zeros((max(lags), *shape), dtype), shocks)[burn_in:]
 
 
-def _layout(terms: Terms) -> tuple[tuple[int, ...], int, float]:
-    """The shape of the series, and the least and the most lags that the terms can be read with."""
-    if terms.own is not None:
-        return terms.own.coef.shape[1:], len(terms.own.coef), len(terms.own.coef)
-    slope = _slope(terms)
-    if slope is not None:
-        modes = slope.shape
-        count = modes[-1] if len(modes) % 2 else 1
-        return modes[: len(modes) // 2], count, count
-    if terms.modes is None:
-        raise ValueError("coef has no term on the past: pass one with a CP term or own lags.")
-    matrices = terms.modes.matrices
-    return tuple(matrix.shape[-1] for matrix in matrices), len(matrices[0]), float("inf")
-
-
 def _as_terms(coef: CP | Terms) -> Terms:
     return Terms(coef) if isinstance(coef, CP) else coef
 
 
 def _regression_slope(coef: CP | Terms) -> CP | Array | np.ndarray:
+    """A term that has all the modes of the response and of the predictor."""
     terms = _as_terms(coef)
-    if terms.own is not None or terms.modes is not None:
-        raise ValueError("coef has own lags or mode terms: simulate an autoregression with tar.")
-    slope = _slope(terms)
+    if terms.is_by_lag:
+        raise ValueError(
+            "coef has terms on its past, such as own lags: simulate an autoregression with tar."
+        )
+    slope = terms.direct.coef if terms.cp is None and terms.direct else terms.cp
     if slope is None:
         raise ValueError("coef has no term on the predictors: pass a CP term or a direct one.")
     return slope
-
-
-def _slope(terms: Terms) -> CP | Array | np.ndarray | None:
-    """A term that has all the modes of the response and of the predictor."""
-    return terms.direct.coef if terms.cp is None and terms.direct else terms.cp
 
 
 def _drift(terms: Terms, columns: Array | None, like: Array) -> Array:

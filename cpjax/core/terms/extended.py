@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cpjax.core.arrays import Values
 from cpjax.core.devices import platform
+from cpjax.core.precision import as_dtype
 from cpjax.core.terms.model import Terms
 from cpjax.core.terms.term import Term
 
@@ -44,6 +46,14 @@ class ExtendedTerms(Terms):
     def series_shape(self) -> tuple[int, ...]:
         return self.shape
 
+    @property
+    def is_by_lag(self) -> bool:
+        return bool(self.places)
+
+    @property
+    def lag_counts(self) -> tuple[int, float]:
+        return len(self.places), len(self.places)
+
     def with_others(self, others: Sequence[Term]) -> Self:
         count = len(others) - len(self.added)
         return self.of(Terms(*self).with_others(others[:count]), others[count:], *self._form())
@@ -58,6 +68,9 @@ class ExtendedTerms(Terms):
     def tree_unflatten(cls, form: tuple, parts: tuple) -> Self:
         return cls.of(*parts, *form)
 
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, (Terms(*self), *self.added)))
+
     def _replace(self, /, **changes: object) -> Self:  # type: ignore[misc, override]
         return self.of(Terms(*self)._replace(**changes), self.added, *self._form())  # type: ignore[arg-type]
 
@@ -66,12 +79,6 @@ class ExtendedTerms(Terms):
 
     def _callable(self) -> tuple[Term, ...]:
         return super().others + tuple(_OnAnyArrays(term, self.places) for term in self.added)
-
-    def _is_by_lag(self) -> bool:
-        return bool(self.places)
-
-    def _lag_count(self) -> int:
-        return len(self.places)
 
 
 def added_terms(terms: Terms) -> tuple[Term, ...]:
@@ -95,6 +102,52 @@ def check_added(added: object) -> tuple[Term, ...]:
                 "coefficients to estimate."
             )
     return tuple(added or ())
+
+
+def with_added(
+    terms: Terms,
+    added: Sequence[Term],
+    rows: jax.ShapeDtypeStruct,
+    shape: tuple[int, ...],
+    lags: int,
+) -> Terms:
+    """`terms` with a user's own in the dtype of `rows`, if each maps them to responses of `shape`.
+
+    `rows` are those of one of the `lags`, or of `X` if there are none.
+    """
+    added = [_checked(place, term, rows, shape, lags) for place, term in enumerate(added)]
+    if not added:
+        return terms
+    return ExtendedTerms.of(terms, [*added_terms(terms), *added], range(lags), shape)
+
+
+def _checked(
+    place: int, term: Term, rows: jax.ShapeDtypeStruct, shape: tuple[int, ...], lags: int
+) -> Term:
+    name, wanted = f"terms[{place}], a {type(term).__name__},", (rows.shape[0], *shape)
+    term = as_dtype(term, rows.dtype)
+    term = term.with_coef(jax.tree.map(lambda part: jnp.asarray(part, rows.dtype), term.coef))
+    # With NumPy's coefficients, a lag beyond their end is an error, where JAX would clip it.
+    probe = term.with_coef(jax.tree.map(lambda part: np.zeros(part.shape, rows.dtype), term.coef))
+    used: Sequence[int | None] = (
+        [lag for lag in range(lags) if term.acts_on(lag)] if lags else [None]
+    )
+    if not used:
+        raise ValueError(f"{name} acts on none of the {lags} lags: mend its acts_on.")
+    for lag in used:
+        try:
+            found = jax.eval_shape(lambda x, lag=lag: probe.apply(x, lag), rows).shape
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(
+                f"{name} fails on rows of shape {rows.shape} at lag={lag}: give it arrays that fit "
+                f"the data and the lags, and use jax.numpy on them. {error}"
+            ) from error
+        if found != wanted:
+            raise ValueError(
+                f"{name} gives shape {found} for rows of shape {rows.shape}: make its apply return "
+                f"one response for each row, {wanted}."
+            )
+    return term
 
 
 class _OnAnyArrays(Term):
@@ -121,4 +174,4 @@ class _OnAnyArrays(Term):
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((self.term, rows))):
             return method(rows, lag)
         with jax.enable_x64(platform() != "tpu"), jax.ensure_compile_time_eval():
-            return np.asarray(method(jax.numpy.asarray(rows), lag))
+            return np.array(method(jnp.asarray(rows), lag))

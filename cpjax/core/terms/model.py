@@ -3,6 +3,7 @@
 This is the one place that lists the kinds of term. All else goes through `Terms.others`.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -68,6 +69,22 @@ class Terms(NamedTuple):
         shape = self.cp.shape if self.cp else self.direct.coef.shape if self.direct else ()
         return shape[: len(shape) // 2]
 
+    @property
+    def is_by_lag(self) -> bool:
+        """Whether a term takes one lag at a time, which shows that this is an autoregression."""
+        return self.own is not None or self.modes is not None
+
+    @property
+    def lag_counts(self) -> tuple[int, float]:
+        """The least and the most lags that an autoregression's terms can be read with."""
+        shapes = [
+            term.shape for term in (self.cp, self.direct and self.direct.coef) if term is not None
+        ]
+        counts = [shape[-1] if len(shape) % 2 else 1 for shape in shapes]
+        counts += [len(self.own.coef)] if self.own else []
+        leading = len(self.modes.matrices[0]) if self.modes else 1
+        return max([leading, *counts]), min(counts, default=math.inf)
+
     @full_precision
     def apply(self, X: Values) -> Values:
         """The operator at each row of `X`, from `(n, q...)` to `(n, p...)`.
@@ -75,7 +92,7 @@ class Terms(NamedTuple):
         An autoregression with several lags has them in the last mode of `X`.
         """
         parts = [] if self.cp is None else [_cp_product(self.cp, X, transpose=False)]
-        if not self._is_by_lag():
+        if not self.is_by_lag:
             parts += [term.apply(X, None) for term in self._callable()]
         elif X.ndim - 1 > len(self.series_shape):
             parts += self._on_lags([X[..., lag] for lag in range(X.shape[-1])])
@@ -103,9 +120,9 @@ class Terms(NamedTuple):
         """
         E = self._masked(E)
         parts = [] if self.cp is None else [_cp_product(self.cp, E, transpose=True)]
-        if self._is_by_lag() and (self._lag_count() > 1 or any(x.ndim > E.ndim for x in parts)):
+        if self.is_by_lag and (self.lag_counts[0] > 1 or any(x.ndim > E.ndim for x in parts)):
             raise ValueError("These terms have several lags: use at_lag(i).adjoint for each.")
-        parts += [term.adjoint(E, 0 if self._is_by_lag() else None) for term in self._callable()]
+        parts += [term.adjoint(E, 0 if self.is_by_lag else None) for term in self._callable()]
         return total(parts) if parts else 0 * E
 
     def at_lag(self, index: int) -> "Terms":
@@ -149,15 +166,6 @@ class Terms(NamedTuple):
 
     def _callable(self) -> tuple[Term, ...]:
         return self.others
-
-    def _is_by_lag(self) -> bool:
-        """Whether a term takes one lag at a time, which shows that this is an autoregression."""
-        return self.own is not None or self.modes is not None
-
-    def _lag_count(self) -> int:
-        lagged = [*([self.own.coef] if self.own else []), *(self.modes.coef if self.modes else ())]
-        odd = self.direct is not None and self.direct.coef.ndim % 2
-        return max(*map(len, lagged), self.direct.coef.shape[-1] if self.direct and odd else 1)
 
     def _on_lags(self, past: Sequence[Values]) -> list[Values]:
         lags = list(enumerate(past))

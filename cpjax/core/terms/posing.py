@@ -2,11 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cpjax.core.iterate import restrictions
-from cpjax.core.precision import as_dtype
-from cpjax.core.terms.extended import ExtendedTerms, added_terms
+from cpjax.core.terms.extended import added_terms, with_added
 from cpjax.core.terms.model import Terms, blank_terms
 from cpjax.core.terms.objective import JointObjective, JointPoint
 from cpjax.core.terms.options import Penalties, strength
@@ -25,9 +23,9 @@ def joint_objective(
     terms = blank_terms(problem.spec, problem.shape, len(shape), dtype)
     known = {type(term): term for term in Terms(*given).others}
     others = [_like(blank, known.get(type(blank), blank)) for blank in terms.others]
-    if added := [_checked(place, term, problem) for place, term in enumerate(added_terms(given))]:
-        terms = ExtendedTerms.of(terms, added, range(len(problem.spec.lags)), shape)
-    terms = terms.with_others([*others, *added])._replace(cp=given.cp)
+    rows = jax.ShapeDtypeStruct((problem.rows, *problem.predictors.shape[1:]), dtype)
+    terms = terms.with_others(others)._replace(cp=given.cp)
+    terms = with_added(terms, added_terms(given), rows, shape, len(problem.spec.lags))
     ridge = strength(penalties.ridge, problem.target)
     limits = restrictions((shape, problem.view.dims), penalties.sparsity, ridge, 1.0)
     kinds = terms.with_others([term.with_coef(None) for term in terms.others])._replace(cp=None)
@@ -43,30 +41,3 @@ def _like(blank: Term, given: Term) -> Term:
             f"{shapes[1][0]}: pass terms with the model's lags and series."
         )
     return jax.tree.map(lambda part, zeros: jnp.asarray(part, zeros.dtype), given, blank)
-
-
-def _checked(place: int, term: Term, problem: Problem) -> Term:
-    """A user's term in the data's dtype, if it gives one response for each row."""
-    dtype, name = problem.target.dtype, f"terms[{place}], a {type(term).__name__},"
-    term = as_dtype(term, dtype)
-    term = term.with_coef(jax.tree.map(lambda part: jnp.asarray(part, dtype), term.coef))
-    rows, wanted = (
-        problem.past[0] if problem.spec.lags else problem.predictors,
-        problem.target.shape,
-    )
-    for lag in [lag for lag in range(len(problem.spec.lags)) if term.acts_on(lag)] or [None]:
-        # With NumPy's coefficients, a lag beyond their end is an error, where JAX would clip it.
-        probe = term.with_coef(jax.tree.map(lambda part: np.zeros(part.shape, dtype), term.coef))
-        try:
-            shape = jax.eval_shape(lambda x, term=probe, lag=lag: term.apply(x, lag), rows).shape
-        except (TypeError, ValueError, IndexError) as error:
-            raise ValueError(
-                f"{name} fails on rows of shape {rows.shape} at lag={lag}: give it arrays that fit "
-                f"the data and the lags, and use jax.numpy on them. {error}"
-            ) from error
-        if shape != (len(rows), *wanted[1:]):
-            raise ValueError(
-                f"{name} gives shape {shape} for rows of shape {rows.shape}: make its apply return "
-                f"one response for each row, {(len(rows), *wanted[1:])}."
-            )
-    return term

@@ -46,7 +46,8 @@ class Term(Record):
     """A part of the prediction that is linear in the predictors, and in its own `coef`.
 
     Subclass it with a field `coef`, which is estimated, and any others, which are known. Then
-    write `apply` with `jax.numpy`. The other methods have defaults that follow from it.
+    write `apply` with `jax.numpy`. The other methods have defaults that follow from it. A subclass
+    is a dataclass and a pytree, with no decorator.
     """
 
     if TYPE_CHECKING:
@@ -89,10 +90,10 @@ class Term(Record):
 
     def labelled(self, axes: ModelAxes) -> Labelled:
         """Its arrays by name, each with its axes, or with `None` to have them numbered."""
-        name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()
-        if not isinstance(self.coef, tuple):
-            return {name: (self.coef, None)}
-        return {f"{name}_{place + 1}": (part, None) for place, part in enumerate(self.coef)}
+        name, parts = name_in_words(self).replace(" ", "_"), jax.tree.leaves(self.coef)
+        if len(parts) == 1:
+            return {name: (parts[0], None)}
+        return {f"{name}_{place + 1}": (part, None) for place, part in enumerate(parts)}
 
     def parameters(self) -> Values:
         """The number of coefficients in use, before any shrinkage."""
@@ -128,6 +129,11 @@ class Term(Record):
         """`update` as the solver calls it. A term may take along those that came before it."""
         term, residuals = self.update(residuals, data, penalties)
         return [*earlier, term], residuals
+
+
+def name_in_words(term: Term) -> str:
+    """Such as `own lags`, from the name of its class."""
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", type(term).__name__).strip("_").lower()
 
 
 class Step(NamedTuple):

@@ -15,6 +15,7 @@ from jax.stages import Lowered
 import cpjax
 from cpjax import CP, core
 from cpjax.core import terms
+from cpjax.montecarlo.program import Plan, Program
 from cpjax.runtime import staged
 from cpjax.runtime.compilation import Call
 from experiments import demo
@@ -47,12 +48,24 @@ def sweeps(chips: Chips, members: int) -> Parts:
 
 
 def study(chips: Chips) -> Parts:
-    """The demo's replications: a draw, a fit, a fit from the truth, and their errors."""
+    """The demo's study as `monte_carlo` builds it: a draw, two fits, and their errors."""
 
     def one(key: Array, T: Array) -> dict[str, Array]:
         return fit_errors(key, demo.DESIGN, 2, demo.DESIGN.p, T, max(demo.LENGTHS))
 
-    yield "", _lower(jax.vmap(one, (0, None)), chips[0], _keys(60), np.int32(0))
+    plan = Plan(
+        seed=0,
+        replications=60,
+        x64=False,
+        devices=(chips[0],),
+        vectorize=True,
+        workers=1,
+        memory=2**33,
+        chunk_size=None,
+    )
+    with jax.default_device(chips[0]):
+        lowered = Program(one, {}, {"T": np.zeros((), np.int32)}, plan).lower()
+    yield "", lowered
 
 
 def theory(chips: Chips) -> Parts:

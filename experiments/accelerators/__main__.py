@@ -20,7 +20,7 @@ CHIPS = ("gpu", "tpu")
 # Those of `programs.PROGRAMS`. This process imports no JAX, whatever is installed beside it.
 BATCHES = ("sweep", "dense-64", "dense-1024", "sparse-64", "sparse-1024", "long-1024")
 NAMES = (*BATCHES, "study", "theory", "joint", "staged", "sharded")
-SHORT = (("sweep", "gpu"), ("dense-64", "gpu"))
+SHORT = ("sweep", "gpu")
 
 _MOST_LAUNCHES, _MOST_WAITS = 150, 2
 _MOST_MEMORY = {"gpu": 2.5, "tpu": 4.0}  # Over X and Y, for the batches of 1,024.
@@ -90,7 +90,7 @@ def main(arguments: list[str] | None = None) -> int:
     if args.environment and not (args.environment / "bin" / "python").exists():
         parser.error(f"{args.environment} has no bin/python: pass a virtual environment")
     pairs = [(name, chip) for chip in args.chips for name in args.programs]
-    pairs = [x for x in pairs if x != ("sharded", "gpu") and (x in SHORT or not args.short)]
+    pairs = [x for x in pairs if x != ("sharded", "gpu") and (x == SHORT or not args.short)]
     if not pairs:
         parser.error("nothing is left to compile: `sharded` is for the TPU alone")
     own = isolation.ROOT / ".venv-compilers-{}.{}".format(*sys.version_info)

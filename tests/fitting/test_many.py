@@ -43,6 +43,18 @@ def test_vectorised_batches_equal_single_fits(batch, truth):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_a_batch_with_gaps_and_weights_equals_single_fits(batch, truth):
+    Ys = batch[1].copy()
+    Ys[1, 5:9, 0] = np.nan
+    options = {"init": truth, "missing": "model", "row_weights": np.linspace(0.5, 1, 45)}
+    with jax.set_mesh(jax.make_mesh((1,), ("devices",))):
+        batched = cpjax.fit_many(batch[0], Ys, 2, batch_size=2, tol=1e-10, **options)
+    for i in (1, 2):
+        single = cpjax.fit(batch[0][i], Ys[i], 2, tol=1e-10, **options)
+        assert cpjax.distance(single.coef, batched[i].coef) < 1e-4
+
+
 def test_an_accelerators_default_batch_fits_its_memory(batch, truth, monkeypatch):
     starts = cpjax.fit_many(*batch, rank=2, init=truth, tol=1e-2).coef
     needs, check = [], memory.bytes_needed

@@ -108,7 +108,7 @@ def over_theory(measured: xr.DataArray, expected: xr.DataArray, name: str) -> xr
     """
     both = xr.Dataset({"measured": measured.reset_coords(drop=True), "theory": expected})
     found = performance(both, ["measured", "theory"], truth=0, measures="rmse", versus="theory")
-    ratios = found.xs(("measured", "rmse"), level=("method", "measure"))
+    ratios = found.xs(("measured", "rmse"), level=("method", "measure")).to_xarray()
     return xr.Dataset({f"over_{name}": ratios["ratio"], f"over_{name}_mcse": ratios["ratio_mcse"]})
 
 

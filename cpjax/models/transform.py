@@ -89,7 +89,7 @@ class Transform:
         if self.moving_level:
             return self._moving_mean(levels)
         levels, gaps = levels.copy(), np.isnan(levels)
-        for row in self.lost + np.flatnonzero(flatten(gaps[self.lost :]).any(axis=1)):
+        for row in (self.lost + np.flatnonzero(flatten(gaps[self.lost :]).any(axis=1))).tolist():
             bridged = changes[row - self.lost] + self._carried(levels, row)
             levels[row] = np.where(gaps[row], bridged, levels[row])
         return levels

@@ -73,7 +73,7 @@ def require_sandwich(model: Model) -> None:
 
 def warn_if_explosive(model: Model) -> None:
     """Results at a finite horizon exist for any radius, but mean less from 1 on."""
-    if not model.operator.is_stationary:
+    if model.sample.lags and not model.operator.is_stationary:
         warn(
             StationarityWarning,
             f"The spectral radius is {model.operator.spectral_radius:.3g}, so shocks never die "

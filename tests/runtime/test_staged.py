@@ -84,6 +84,16 @@ with jax.set_mesh(jax.make_mesh((4,), ("devices",))):
     with pytest.raises(ValueError, match="multiple of that"):
         cpjax.fit_tar(Y[:, :7], 2)
     cpjax.fit_tar(Y, 2, lags=2, tol=1e-14).save(f"{file}.{process}")
+    Y[5, 1, 1] = np.nan
+    joint = cpjax.fit_tar(Y, 0, own_lags=True, missing="model", tol=1e-14)
+    joint.save(f"{file}.joint.{process}")
+
+
+def outside_the_mesh(x):
+    return x + 1
+
+
+jax.jit(outside_the_mesh)(1)
 """
 
 
@@ -97,6 +107,7 @@ def test_a_fit_over_two_processes_of_two_devices_is_the_plain_fit(tmp_path):
         port = probe.getsockname()[1]
     env = {**os.environ, "JAX_PLATFORMS": "cpu", "no_proxy": "127.0.0.1"}
     env["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "cache")
+    env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     commands = [[sys.executable, "-c", CHILD, *map(str, (i, port, file))] for i in range(2)]
     children = [subprocess.Popen(command, env=env) for command in commands]
     try:
@@ -104,7 +115,14 @@ def test_a_fit_over_two_processes_of_two_devices_is_the_plain_fit(tmp_path):
     finally:
         for child in children:
             child.kill()
-    assert not list(tmp_path.glob("cache/*descend*"))
+    cached = " ".join(path.name for path in tmp_path.glob("cache/*"))
+    stages = [program.__name__ for program in staged._shared_programs(False, None, "cpu")]
+    assert "outside_the_mesh" in cached and not any(name in cached for name in stages)
     plain = cpjax.fit_tar(Y, 2, lags=2, tol=1e-14)
+    Y = Y.copy()
+    Y[5, 1, 1] = np.nan
+    joint = cpjax.fit_tar(Y, 0, own_lags=True, missing="model", tol=1e-14).forecast(2)
     for process in range(2):
+        found = cpjax.load(f"{file}.joint.{process}").forecast(2)
+        np.testing.assert_allclose(found, joint, rtol=1e-5, atol=1e-8)
         assert cpjax.distance(cpjax.load(f"{file}.{process}").coef, plain.coef) < 1e-6

@@ -40,7 +40,7 @@ def measure(shape: tuple[int, ...], T: int) -> dict[str, object]:
         plain = cpjax.fit_tar(Y, RANK, lags=LAGS, tol=tol)
         with jax.set_mesh(several):
             sharded = cpjax.fit_tar(Y, RANK, lags=LAGS, tol=tol)
-        return cpjax.distance(plain.coef, sharded.coef)
+        return float(cpjax.distance(plain.coef, sharded.coef))
 
     whole, part = bytes_per_device(Y, one), bytes_per_device(Y, several)
     return {

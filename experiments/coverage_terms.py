@@ -46,7 +46,7 @@ def _cut(truth: Terms, link: str) -> Terms:
     factors[order] = factors[order].at[0, int(link == "drives itself") :].set(0)
     modes = truth.modes
     if modes is not None:
-        modes = ModeLags((modes.matrices[0].at[:, 1:, 0].set(0), *modes.matrices[1:]))
+        modes = ModeLags((jnp.asarray(modes.matrices[0]).at[:, 1:, 0].set(0), *modes.matrices[1:]))
     cp = CP(truth.cp.weights, tuple(factors))
     shrink = jnp.minimum(1, 0.8 / theory.spectral_radius(cp))  # Zeros can raise the radius.
     return truth._replace(cp=CP(shrink * cp.weights, cp.factors), modes=modes)

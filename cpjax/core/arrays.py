@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
@@ -14,7 +15,8 @@ from jax.typing import ArrayLike
 Tree = TypeVar("Tree")
 Values = Array | np.ndarray
 """JAX's arrays in the core, and NumPy's in a fitted model."""
-Rows = TypeVar("Rows", bound=Values)  # The result is of the same kind as the argument.
+Alike = TypeVar("Alike", bound=Values)
+"""Either kind of array, where a result is of its argument's kind."""
 Index = Array | int
 
 
@@ -41,26 +43,26 @@ def ratio(top: ArrayLike, bottom: Array) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
-def by_row(values: Values, like: Values) -> Values:
+def by_row(values: Alike, like: Values) -> Alike:
     """One value per row, shaped to broadcast against `like`."""
-    return values.reshape(len(values), *[1] * (like.ndim - 1))
+    return cast(Alike, values.reshape(len(values), *[1] * (like.ndim - 1)))
 
 
-def flatten(rows: Rows) -> Rows:
+def flatten(rows: Alike) -> Alike:
     """Each row as a vector."""
-    return cast(Rows, rows.reshape(len(rows), math.prod(rows.shape[1:])))
+    return cast(Alike, rows.reshape(len(rows), math.prod(rows.shape[1:])))
 
 
-def mode_product(rows: Values, matrix: Values, mode: int) -> Values:
+def mode_product(rows: Alike, matrix: Values, mode: int) -> Alike:
     """Multiply one mode of each row of `rows`, shape `(n, p...)`, by `matrix`."""
     moved = rows.swapaxes(mode + 1, -1)
     product = moved.reshape(-1, moved.shape[-1]) @ matrix.T
-    return product.reshape((*moved.shape[:-1], len(matrix))).swapaxes(mode + 1, -1)
+    return cast(Alike, product.reshape((*moved.shape[:-1], len(matrix))).swapaxes(mode + 1, -1))
 
 
-def total(parts: Sequence[Values]) -> Values:
+def total(parts: Sequence[Alike]) -> Alike:
     """The sum of one array or more."""
-    return sum(parts[1:], parts[0])
+    return functools.reduce(operator.add, parts)
 
 
 def draw(sampler: Callable[..., Array], key: Array, shape: tuple[int, ...]) -> Array:

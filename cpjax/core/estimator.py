@@ -42,19 +42,19 @@ class PlainEstimand(NamedTuple):
     intercept: ArrayLike
     start: CP | None
 
-    def pose(self, rank: int) -> tuple[PlainObjective, Iterate, "_PlainReport"]:
+    def pose(self, rank: int) -> tuple[PlainObjective, Iterate, "_PlainConclusion"]:
         """See `fitting.Estimand`. The objective is that of standardised data."""
         rows = jnp.ones(self.X.shape[0], bool) if self.rows is None else jnp.asarray(self.rows)
         (X, x), (Y, y) = standardize(self.X, self.Y, rows.astype(bool), self.intercept)
         objective, dtype = pose(X, Y, self.sparsity, self.ridge, x.scale), x.scale.dtype
         if self.start is None:
-            return objective, objective.limits.blank(rank, dtype), _PlainReport(x, y)
+            return objective, objective.limits.blank(rank, dtype), _PlainConclusion(x, y)
         weights = self.start.weights.astype(dtype) * (x.scale / y.scale)
         start = objective.start_at(self.start._replace(weights=weights))
-        return objective, start, _PlainReport(x, y)
+        return objective, start, _PlainConclusion(x, y)
 
 
-class _PlainReport(NamedTuple):
+class _PlainConclusion(NamedTuple):
     x: Units
     y: Units
 

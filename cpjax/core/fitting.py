@@ -1,7 +1,7 @@
 """A fit of any model from its request to its result, as one program or in parts."""
 
 import functools
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,27 @@ from cpjax.core import stages
 from cpjax.core.descent import Descent, begin, unmoved
 from cpjax.core.meshes import pooled_by_device, within_shards
 from cpjax.core.precision import full_precision
-from cpjax.core.settling import Run, first_refreshes
+from cpjax.core.settling import Adaptive, Run, first_refreshes
 from cpjax.core.start_stages import first_state
 from cpjax.core.starts.lasso import lasso_start
 from cpjax.core.starts.random import random_start
 from cpjax.core.state import FitInputs, FitState, Position, Searchable, Stage, objective_of
 
+_Stopping = tuple[ArrayLike, ArrayLike]  # The tolerance, and the most sweeps.
 
-class Report(Protocol):
+
+class Conclusion(Protocol):
     """What turns a descent into a result in the caller's terms. It is a pytree."""
 
-    def result(self, descent: Descent, objective: Searchable) -> tuple:
-        """The fit's result."""
+    def result(self, descent: Descent, objective: Any) -> tuple:
+        """The fit's result, from the objective that came with this conclusion."""
 
 
 class Estimand(Protocol):
     """A model with its data and any start. It is a pytree."""
 
-    def pose(self, rank: int) -> tuple[Searchable, object, Report]:
-        """The objective, the start or else a point of zeros, and the `Report`."""
+    def pose(self, rank: int) -> tuple[Searchable, object, Conclusion]:
+        """The objective, the start or else a point of zeros, and the `Conclusion`."""
 
 
 class FitRequest(NamedTuple):
@@ -63,50 +65,51 @@ def form_of(init: object, rank: int, longest: int) -> FitForm:
 @full_precision
 def fit_whole(request: FitRequest, form: FitForm) -> tuple:
     """The fit as one program."""
-    objective, point, report = request.estimand.pose(form.rank)
-    # The path to a minimum has no part in its derivatives, which the report attaches.
-    fixed = jax.lax.stop_gradient((request._replace(estimand=None), objective, point))
+    objective, point, conclusion = request.estimand.pose(form.rank)
+    # The path to a minimum has no part in its derivatives, which the conclusion attaches.
+    fixed = jax.lax.stop_gradient(
+        (request.key, (request.tol, request.max_sweeps), objective, point)
+    )
     run = pooled_by_device(functools.partial(_search, form=form), fixed)
-    return conclude(run, None if objective.is_adaptive else objective, report)
+    return conclude(run, None if objective.is_adaptive else objective, conclusion)
 
 
 @full_precision
-def set_up(request: FitRequest, form: FitForm) -> tuple[FitState, FitInputs, Report]:
+def set_up(request: FitRequest, form: FitForm) -> tuple[FitState, FitInputs, Conclusion]:
     """What the stages of a fit begin with, and what `conclude` needs."""
-    objective, point, report = request.estimand.pose(form.rank)
-    return (*_first_state(request, objective, point, form), report)
+    objective, point, conclusion = request.estimand.pose(form.rank)
+    return (*_first_state(request.key, request[2:], objective, point, form), conclusion)
 
 
 @full_precision
-def conclude(run: Run, fixed: Searchable | None, report: Report) -> tuple:
+def conclude(run: Run, fixed: Searchable | None, conclusion: Conclusion) -> tuple:
     """The result of a fit that is done."""
-    return report.result(run.descent, objective_of(run, fixed))
+    return conclusion.result(run.descent, objective_of(run, fixed))
 
 
 @full_precision
-def _search(given: tuple[FitRequest, Searchable, object], form: FitForm) -> Run:
+def _search(given: tuple[Array, _Stopping, Searchable, object], form: FitForm) -> Run:
     return stages.run(*_first_state(*given, form)).run
 
 
 def _first_state(
-    request: FitRequest, objective: Searchable, point: object, form: FitForm
+    key: Array, stopping: _Stopping, objective: Searchable, point: object, form: FitForm
 ) -> tuple[FitState, FitInputs]:
-    limits, key = objective.limits, request.key
-    dtype = limits.ridge.dtype
+    limits, dtype = objective.limits, objective.limits.ridge.dtype
     if form.rank and form.start in ("random", "lasso"):
         if form.start == "random":
             coef = random_start(key, limits.response.dims + limits.predictor.dims, form.rank, dtype)
         else:
             coef = lasso_start(key, *objective.regression(point, True), form.rank)
         point = objective.with_components(point, limits.stacked(coef))
-    refreshes, fixed = None, objective
-    if objective.is_adaptive:
-        refreshes, fixed = first_refreshes(objective, dtype, warm=form.start == "given"), None
+    refreshes, fixed = None, None if objective.is_adaptive else objective
+    if fixed is None:
+        refreshes = first_refreshes(cast(Adaptive, objective), dtype, warm=form.start == "given")
     if form.start == "automatic":
         run = Run(unmoved(point, jnp.zeros((), dtype), form.longest + 1), refreshes)
         rows, state = first_state(run, objective)
     else:
         run = Run(begin(point, objective, form.longest + 1), refreshes)
         rows, state = None, FitState(Position(Stage.DESCEND, then=Stage.DONE).packed(), run, None)
-    tol, most = jnp.asarray(request.tol).astype(dtype), jnp.asarray(request.max_sweeps, jnp.int32)
+    tol, most = jnp.asarray(stopping[0]).astype(dtype), jnp.asarray(stopping[1], jnp.int32)
     return state, FitInputs(key, fixed, rows, tol, max_sweeps=most, pause=most)

@@ -74,8 +74,9 @@ def pooled_by_device(function: Callable[[Tree], Result], given: Tree) -> Result:
             specs = jax.tree.map(lambda has: split if has else PartitionSpec(), batched[0])
             layouts = jax.tree.map(lambda spec: layout.update(spec=spec), specs)
             given = jax.sharding.reshard(given, layouts)
-            options = {"in_specs": (specs,), "out_specs": split, "check_vma": False}
-            each = jax.shard_map(each, mesh=layout.mesh, **options)
+            each = jax.shard_map(
+                each, mesh=layout.mesh, in_specs=(specs,), out_specs=split, check_vma=False
+            )
         found = each(given)
         return found, jax.tree.map(lambda _: True, found)
 

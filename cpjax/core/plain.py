@@ -26,8 +26,13 @@ class PlainObjective(NamedTuple):
     Y: View
     limits: Restrictions
 
-    is_adaptive = False
-    learns = False
+    @property
+    def is_adaptive(self) -> bool:
+        return False
+
+    @property
+    def learns(self) -> bool:
+        return False
 
     @property
     def levels(self) -> Levels:
@@ -87,4 +92,5 @@ def pose(
 
 def as_given(X: Array, Y: Array, sparsity: Sparsity, ridge: ArrayLike) -> PlainObjective:
     """The regression of `Y` on `X`, as they are."""
-    return pose(*map(view, floats((X, Y))), sparsity, ridge, 1.0)
+    X, Y = floats((X, Y))
+    return pose(view(X), view(Y), sparsity, ridge, 1.0)

@@ -7,13 +7,14 @@ data have been contracted to a few series, and no copy of the data is made for a
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpjax.core.arrays import Values
+from cpjax.core.arrays import Alike
 
 
 @jax.tree_util.register_dataclass
@@ -107,9 +108,9 @@ class View:
         return windows[0] if len(windows) == 1 else jnp.stack(windows, axis=-2)
 
 
-def lagged_values(Y: Values, lags: Sequence[int]) -> tuple[Values, ...]:
+def lagged_values(Y: Alike, lags: Sequence[int]) -> tuple[Alike, ...]:
     """`Y_(t-l)` for each of `lags`, at the `T - max(lags)` rows that have them all."""
-    return tuple(Y[max(lags) - lag : len(Y) - lag] for lag in lags)
+    return tuple(cast(Alike, Y[max(lags) - lag : len(Y) - lag]) for lag in lags)
 
 
 def view(data: Array) -> View:

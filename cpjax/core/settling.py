@@ -75,7 +75,8 @@ def _unfinished(run: Run, rules: tuple[Array, Array, Array]) -> Array:
 
 def _advance(run: Run, rules: tuple[Array, Array, Array]) -> Run:
     assert run.refreshes is not None
-    before, (objective, pace, length, earlier), (tol, limit, _) = *run, rules
+    before, (tol, limit, _) = run.descent, rules
+    objective, pace, length, earlier = run.refreshes
     descent = descend(before, Goal(objective, tol, jnp.minimum(before.sweeps + length, limit)))
     fresh = objective.refreshed(descent.point, pace)
     calm = descent.converged & (fresh.change_from(objective) <= tol) & (before.sweeps > 0)

@@ -62,9 +62,8 @@ def _propose(state: FitState, inputs: FitInputs) -> FitState:
     search, context = _unpack(state, inputs)
     found = when(search.in_doubt, _proposal, search[:3], (context, state.run.descent))
     stage = jnp.where(context.attempt.rounds > 0, Stage.SEARCH.value, Stage.BEGIN.value)
-    return FitState(
-        Position(stage, state.at.attempt).packed(), state.run, StartSearch(*found, *search[3:])
-    )
+    search = search._replace(partial=found[0], scale=found[1], stakes=found[2])
+    return FitState(Position(stage, state.at.attempt).packed(), state.run, search)
 
 
 def _proposal(given: tuple[_Context, Descent]) -> tuple[PartialStart, Array, Stakes]:

@@ -49,7 +49,9 @@ def _root_sum_of_squares(model: Model, changes: Terms) -> dict[str, xr.DataArray
     assert changes.regressors is not None
     sizes = jax.tree.map(lambda part: np.linalg.norm(part, axis=0), changes)
     # A season mixes its regressors. Each series' triangular root has their covariance in few rows.
-    roots = np.linalg.qr(np.moveaxis(changes.regressors.coef, (0, 1), (-2, -1)), mode="r")
+    roots = np.linalg.qr(
+        np.moveaxis(np.asarray(changes.regressors.coef), (0, 1), (-2, -1)), mode="r"
+    )
     totals: dict[str, np.ndarray] = {}
     for root in np.moveaxis(np.asarray(roots), (-2, -1), (0, 1)):
         terms = sizes._replace(regressors=Regressors(root))

@@ -167,7 +167,7 @@ def _refit_chunk(
     truth, data, lags = world.terms, world.data, how.spec.lags
     assert truth.regressors is not None and data.columns is not None
     # The first column is 1 here even with no intercept, to give a constant series its value.
-    drift = truth.regressors.predict(data.columns.at[:, 0].set(1)[how.spec.depth :])
+    drift = truth.regressors.predict(jnp.asarray(data.columns).at[:, 0].set(1)[how.spec.depth :])
 
     def one(draw: tuple[Array, Array]) -> tuple[object, Array]:
         errors = world.errors[draw[0]]

@@ -87,13 +87,16 @@ class Sensitivity(NamedTuple):
 def sensitivity(setting: Setting, blank: Shared, free: Array, local: bool) -> Sensitivity:
     """The sensitivity to the entries `free` of the flattened `blank`; with `local`, all of it."""
     zeros, unravel = ravel_pytree(blank)
-    precisions = [linalg.solve(m, jnp.eye(len(m), dtype=m.dtype)) for m in setting.correlations]
+    precisions = [
+        linalg.solve(jnp.asarray(m), jnp.eye(len(m), dtype=m.dtype)) for m in setting.correlations
+    ]
 
     def predictions(change: Array) -> Array:
-        return _moved(setting.terms, unravel(zeros.at[free].set(change))).apply(setting.X)
+        moved = _moved(setting.terms, unravel(zeros.at[free].set(change)))
+        return moved.apply(jnp.asarray(setting.X))
 
-    def weigh(E: Array) -> Array:
-        return setting.roots * _across(precisions, setting.roots * E)
+    def weigh(E: Values) -> Array:
+        return _across(precisions, setting.roots * E) * setting.roots
 
     still = jnp.zeros(len(free), zeros.dtype)
     push = jax.linearize(predictions, still)[1]
@@ -183,7 +186,7 @@ def _gather(setting: Setting, E: Array) -> Array:
     return jnp.hstack([flatten(E).T @ setting.columns, own])
 
 
-def _across(matrices: Sequence[Array], E: Array) -> Array:
+def _across(matrices: Sequence[Values], E: Values) -> Array:
     for mode, matrix in enumerate(matrices):
         E = mode_product(E, matrix, mode)
-    return E
+    return jnp.asarray(E)

@@ -19,7 +19,7 @@ from cpjax.inference.checks import double_precision
 from cpjax.inference.influence import error_weights
 from cpjax.inference.residuals import Residuals
 from cpjax.models.algebra import in_float64
-from cpjax.models.arrays import Rows, flatten, mode_products
+from cpjax.models.arrays import Alike, flatten, mode_products
 from cpjax.models.engine import padded_length
 from cpjax.models.model import Model
 from cpjax.runtime.compilation import compiler_options
@@ -66,7 +66,7 @@ class Weighted(NamedTuple):
         X, basis, errors, cells = (np.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for x in parts)
         return cls(X, basis, errors, cells, whiteners)
 
-    def whiten(self, signal: Rows) -> Rows:
+    def whiten(self, signal: Alike) -> Alike:
         """Predictions from `X`, in the metric of `residuals`."""
         weighted = signal * self.cells
         return mode_products(weighted, self.whiteners) if self.whiteners else weighted  # type: ignore[return-value]

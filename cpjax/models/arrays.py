@@ -6,18 +6,18 @@ from typing import cast
 
 import numpy as np
 
-from cpjax.core.arrays import Rows, Values, flatten
+from cpjax.core.arrays import Alike, Values, flatten
 
-__all__ = ["Rows", "Values", "flatten", "mode_products", "ratio"]
+__all__ = ["Alike", "Values", "flatten", "mode_products", "ratio"]
 
 
-def mode_products(rows: Rows, matrices: Sequence[Values]) -> Rows:
+def mode_products(rows: Alike, matrices: Sequence[Values]) -> Alike:
     """Multiply each mode of `rows`, `(n, p...)`, by its `(r, p)` matrix, to give `(n, r...)`."""
     shape, product = (len(rows), *map(len, matrices)), cast(Values, rows)
     # From the last mode to the first, each step is one matrix product and needs no transpose.
     for matrix in reversed(matrices):
         product = matrix @ product.reshape(-1, matrix.shape[1]).T
-    return cast(Rows, product.reshape(math.prod(shape[1:]), len(rows)).T.reshape(shape))
+    return cast(Alike, product.reshape(math.prod(shape[1:]), len(rows)).T.reshape(shape))
 
 
 def ratio(top: Values, bottom: Values) -> np.ndarray:

@@ -93,14 +93,12 @@ def estimate_batch(
     x_means, y_means = ([_mean(data, options) for data in side] for side in (Xs, Ys))
     rows = np.stack([np.arange(length) < len(X) for X in Xs])
     ridge = np.array([_ridge(X, X.shape, own) for X, own in zip(Xs, each, strict=True)])
-    shared = {
-        "sparsity": stack([own.by_mode for own in each]),
-        "intercept": np.full(size, options.intercept),
-    }
+    sparsity, intercept = stack([own.by_mode for own in each]), np.full(size, options.intercept)
     init = stack([*inits, *[inits[-1]] * spare]) if isinstance(inits[0], CP) else inits[0]
     with scope(options):
         X, Y = _pad(Xs, x_means, length, options), _pad(Ys, y_means, length, options)
-        estimand = _plain(X, Y, rows, ridge, init, options)._replace(**shared)
+        estimand = _plain(X, Y, rows, ridge, init, options)
+        estimand = estimand._replace(sparsity=sparsity, intercept=intercept)
         found = run_fit(request(estimand, options), form(options, init), batch=True)
     return [_restore(member(found, i), x_means[i], y_means[i]) for i in range(len(designs))]
 

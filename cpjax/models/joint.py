@@ -61,7 +61,7 @@ def penalties(sample: Sample, options: Options) -> terms.Penalties:
 def estimate(sample: Sample, options: Options, init: Init | Terms = None) -> Model:
     """Fit all terms together."""
     posed = estimand(sample, options, init)
-    Y, X, *rest = posed.data
+    Y, X, *rest = jax.tree.map(np.asarray, posed.data)
     with engine.scope(options, *([Y] if X is None else [Y, X])) as mesh:
         placed = terms.Data(
             sharding.place(Y, mesh), X if X is None else sharding.place(X, mesh), *rest

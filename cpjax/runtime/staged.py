@@ -54,7 +54,7 @@ def run_fit(
     is_first = not mesh and is_new(parts.set_up, request)
     ahead = calls_of_fit(request, form, batch=batch) if is_first else ()
     with progress_line() as show, compiling(ahead, show) as call:
-        state, inputs, report = call(parts.set_up, request)
+        state, inputs, conclusion = call(parts.set_up, request)
         del request  # The working copy replaces it.
         stage = Stage.DESCEND if state.search is None else Stage.PROPOSE
         while stage != Stage.DONE:
@@ -64,23 +64,23 @@ def run_fit(
             program, arguments = _call_at(stage, parts, state, inputs)
             moved = call(program, *arguments)
             state = moved._replace(search=moved.search or state.search)
-            stage = Stage(_position(state).stage)
+            stage = Stage(int(_position(state).stage))
             # Hosts must all make the same calls, so under a mesh no clock may decide.
             quick = mesh is None and time.monotonic() - began < _CALL_SECONDS
             if quick and previous == stage == Stage.DESCEND:
                 pause = min(2 * pause, form.longest)
         state = state._replace(search=None)
-        return jax.device_get(call(parts.conclude, state.run, inputs.objective, report))
+        return jax.device_get(call(parts.conclude, state.run, inputs.objective, conclusion))
 
 
 def calls_of_fit(request: FitRequest, form: FitForm, *, batch: bool = False) -> Iterator[Call]:
     """The programs that `run_fit` will call on one device, in order, each with its arguments."""
     parts = _programs(form, batch, None, platform())
     yield parts.set_up, (request,)
-    state, inputs, report = parts.set_up.trace(request).out_info
+    state, inputs, conclusion = parts.set_up.trace(request).out_info
     for stage in [Stage.DESCEND] if state.search is None else [Stage.PROPOSE, Stage.DESCEND]:
         yield _call_at(stage, parts, state, inputs)
-    yield parts.conclude, (state.run, inputs.objective, report)
+    yield parts.conclude, (state.run, inputs.objective, conclusion)
 
 
 def _first_pause(request: FitRequest, form: FitForm) -> int:
@@ -96,8 +96,8 @@ def _programs(form: FitForm, batch: bool, mesh: Mesh | None, device: str) -> _Pr
         first = jax.vmap(first, (_REQUEST_AXES,), (_STATE_AXES, _INPUTS_AXES, 0))
 
     def set_up_sharing(request: FitRequest) -> _Shared:
-        state, inputs, report = first(request)
-        return _Shared([_on_every_device(state, mesh), inputs, _on_every_device(report, mesh)])
+        state, inputs, conclusion = first(request)
+        return _Shared([_on_every_device(state, mesh), inputs, _on_every_device(conclusion, mesh)])
 
     return _Programs(_jit(set_up_sharing), *_shared_programs(batch, mesh, device))
 

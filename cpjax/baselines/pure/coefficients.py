@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from cpjax.core.cp import CP
 from cpjax.core.precision import full_precision
-from cpjax.models.arrays import Rows, Values, flatten, mode_products
+from cpjax.models.arrays import Alike, Values, flatten, mode_products
 
 
 class DenseCoef(NamedTuple):
@@ -174,12 +174,12 @@ class Estimate(NamedTuple):
     steps: ArrayLike
     converged: ArrayLike
 
-    def predict(self, X: Rows) -> Rows:
+    def predict(self, X: Alike) -> Alike:
         """The predicted response for every row of `X`."""
-        return cast(Rows, self.coef.apply(X) + self.intercept[None])
+        return cast(Alike, self.coef.apply(X) + self.intercept[None])
 
 
-def project(rows: Rows, factors: Sequence[Values]) -> Rows:
+def project(rows: Alike, factors: Sequence[Values]) -> Alike:
     """The coordinates of each row in every mode's `(dim, r)` factor."""
     return mode_products(rows, [factor.T for factor in factors])
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from cpjax.core.arrays import Index
 from cpjax.core.starts.two_stage import GROUPS
 
 # How much `whiten` spares the weak directions of the predictors, by the signal that it suits.
@@ -54,7 +55,9 @@ class Attempt(NamedTuple):
 
     def makes(self, *moves: Move) -> Array:
         """Whether the move is one of these."""
-        return functools.reduce(jnp.logical_or, [self.move == move.value for move in moves])
+        return functools.reduce(
+            jnp.logical_or, [jnp.equal(self.move, move.value) for move in moves]
+        )
 
 
 def plan(response_order: int, rank: int, learns: bool) -> list[Attempt]:
@@ -86,11 +89,11 @@ def plan(response_order: int, rank: int, learns: bool) -> list[Attempt]:
         Attempt(Move.ADD, _EXCHANGE_SWEEPS, rounds=_RESIDUAL_SEARCH),
         finish,
     ]
-    trials = [Attempt(move, _TRIAL_SWEEPS, *search) for move, *search in rivals]
+    trials = [Attempt(move, _TRIAL_SWEEPS, softness, rounds) for move, softness, rounds in rivals]
     return [*trials, finish, *exchange * min(2 * rank, _MOST_EXCHANGES)]
 
 
-def look_up(attempts: list[Attempt], index: Array) -> Attempt:
+def look_up(attempts: list[Attempt], index: Index) -> Attempt:
     """The attempt at a traced position."""
     columns = zip(zip(*attempts, strict=True), ("int32", "int32", "float32", "int32"), strict=True)
     return Attempt(*(jnp.asarray(column, dtype)[index] for column, dtype in columns))

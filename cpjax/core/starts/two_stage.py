@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import diagonal, replace
+from cpjax.core.arrays import Index, diagonal, replace
 from cpjax.core.batching import anywhere, best_of
 from cpjax.core.contractions import all_series, squared_error
 from cpjax.core.iterate import Iterate, Loadings
@@ -98,8 +98,8 @@ def second_stage(
     levels: Array | None,
     key: Array,
     *,
-    r: Array,
-    group: Array,
+    r: Index,
+    group: Index,
     keep: Array | bool,
     rounds: Array,
 ) -> tuple[PartialStart, Array]:

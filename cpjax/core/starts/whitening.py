@@ -90,13 +90,13 @@ def is_resolved(rows: RowSpace) -> Array:
     return 2 * (count + 1) >= jnp.minimum(rows.rows, len(clear))
 
 
-def whitened_predictors(rows: RowSpace, softness: Array) -> View:
+def whitened_predictors(rows: RowSpace, softness: Array | float) -> View:
     """Rows weighed alike, but for those whose squared singular value is below `softness`."""
     gain = rows.singular**2 / (rows.singular**2 + softness)
     return dataclasses.replace(rows.X, gain=ratio(gain, jnp.max(gain)))
 
 
-def whiten(rows: RowSpace, Y: View, softness: Array) -> Whitened:
+def whiten(rows: RowSpace, Y: View, softness: Array | float) -> Whitened:
     """Project the response on what `X` can explain, as reduced-rank regression does."""
     X, response = whitened_predictors(rows, softness), moments(Y, rows.mix)
     assert X.gain is not None

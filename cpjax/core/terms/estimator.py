@@ -75,7 +75,7 @@ class JointEstimand:
     added: tuple[Term, ...]
     start: Terms | None
 
-    def pose(self, rank: int) -> tuple[JointObjective, JointPoint, "_JointReport"]:
+    def pose(self, rank: int) -> tuple[JointObjective, JointPoint, "_JointConclusion"]:
         """See `fitting.Estimand`."""
         problem, start = prepare(self.data, self.spec), self.start or Terms(None)
         found = (0, problem.shape) if start.cp is None else (start.cp.rank, start.cp.shape)
@@ -90,10 +90,10 @@ class JointEstimand:
         point = objective.feasible(point)
         if self.start is None and rank:
             point = point._replace(cp=objective.limits.blank(rank, problem.target.dtype))
-        return objective, point, _JointReport()
+        return objective, point, _JointConclusion()
 
 
-class _JointReport(NamedTuple):
+class _JointConclusion(NamedTuple):
     def result(self, descent: Descent[JointPoint], objective: JointObjective) -> JointEstimate:
         return _estimate(descent, objective)
 

@@ -5,12 +5,12 @@ This is the one place that lists the kinds of term. All else goes through `Terms
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from cpjax.core.arrays import Values, flatten, total
+from cpjax.core.arrays import Alike, Values, flatten, total
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
 from cpjax.core.predictors import lagged_values
@@ -55,7 +55,7 @@ class Terms(NamedTuple):
     def with_others(self, others: Sequence[Term]) -> "Terms":
         """These terms with new `others`, of the same kinds."""
         names = [name for name in _OTHERS if getattr(self, name) is not None]
-        return self._replace(**dict(zip(names, others, strict=True)))
+        return self._replace(**dict(zip(names, others, strict=True)))  # type: ignore[arg-type]
 
     @property
     def series_shape(self) -> tuple[int, ...]:
@@ -86,7 +86,7 @@ class Terms(NamedTuple):
         return max([leading, *counts]), min(counts, default=math.inf)
 
     @full_precision
-    def apply(self, X: Values) -> Values:
+    def apply(self, X: Alike) -> Alike:
         """The operator at each row of `X`, from `(n, q...)` to `(n, p...)`.
 
         An autoregression with several lags has them in the last mode of `X`.
@@ -98,18 +98,18 @@ class Terms(NamedTuple):
             parts += self._on_lags([X[..., lag] for lag in range(X.shape[-1])])
         else:
             parts += self._on_lags([X])
-        return self._masked(total(parts) if parts else self._nothing(X))
+        return cast(Alike, self._masked(total(parts) if parts else self._nothing(X)))
 
     @full_precision
-    def apply_lags(self, past: Sequence[Values]) -> Values:
+    def apply_lags(self, past: Sequence[Alike]) -> Alike:
         """`apply` for an autoregression, from one `(n, p...)` array per lag."""
         series = [] if self.cp is None else [_unlagged_series(self.cp, rows) for rows in past]
         return self._summed(past, series)
 
     @full_precision
-    def apply_series(self, Y: Values, lags: Sequence[int]) -> Values:
+    def apply_series(self, Y: Alike, lags: Sequence[int]) -> Alike:
         """`apply_lags` at `lagged_values(Y, lags)`, with one pass over `Y` for the CP term."""
-        series = [] if self.cp is None else lagged_values(_unlagged_series(self.cp, Y), lags)
+        series = () if self.cp is None else lagged_values(_unlagged_series(self.cp, Y), lags)
         return self._summed(lagged_values(Y, lags), series)
 
     @full_precision
@@ -160,9 +160,9 @@ class Terms(NamedTuple):
                 counts.append(-mixable * (mixable - 1))
         return total(counts) if counts else 0
 
-    def _summed(self, past: Sequence[Values], series: Sequence[Values]) -> Values:
+    def _summed(self, past: Sequence[Alike], series: Sequence[Values]) -> Alike:
         parts = self._on_lags(past) + ([] if self.cp is None else [_from_series(self.cp, series)])
-        return self._masked(total(parts) if parts else 0 * past[0])
+        return cast(Alike, self._masked(total(parts) if parts else 0 * past[0]))
 
     def _callable(self) -> tuple[Term, ...]:
         return self.others

@@ -1,7 +1,7 @@
 """Own lags: each series on its own past, shrunk towards the mean over the series."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,9 @@ class OwnLags(_OwnLagsFields, Term):
         solve = newton_step(data, penalties)
 
         def propose(terms: Sequence[Term], weighed: Array) -> Step:
-            slope = lag_products(weighed, data) - terms[0].penalty_slope(data, penalties)
+            slope = lag_products(weighed, data) - cast(
+                Array, terms[0].penalty_slope(data, penalties)
+            )
             return step_of(solve(slope), data)
 
         steps = _COUPLED_STEPS if data.weights.spectra else 1
@@ -118,5 +120,7 @@ def newton_step(data: WeightedData, penalties: Penalties) -> Callable[[Array], O
     return solve
 
 
-def _unpooled(coef: Array, ridge: Array) -> Array:
-    return coef - by_row(ratio(jnp.sum(flatten(coef * ridge), axis=1), jnp.sum(ridge)), coef)
+def _unpooled(coef: Values, ridge: Array) -> Array:
+    return jnp.asarray(coef) - by_row(
+        ratio(jnp.sum(flatten(coef * ridge), axis=1), jnp.sum(ridge)), coef
+    )

@@ -1,9 +1,9 @@
 """The part of a model that does not act on the predictors."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from cpjax.core.arrays import Values
+from cpjax.core.arrays import Alike, Values
 from cpjax.core.precision import full_precision
 
 
@@ -17,11 +17,11 @@ class Regressors(NamedTuple):
     coef: Values
 
     @full_precision
-    def predict(self, columns: Values) -> Values:
+    def predict(self, columns: Alike) -> Alike:
         """The term at each row of `columns`, shape `(n, k)`."""
         shape = self.coef.shape[1:]
         flat = columns @ self.coef.reshape(len(self.coef), math.prod(shape))
-        return flat.reshape((len(columns), *shape))
+        return cast(Alike, flat.reshape((len(columns), *shape)))
 
     def parameters(self) -> Values:
         """The number of coefficients in use."""

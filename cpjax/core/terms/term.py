@@ -109,7 +109,7 @@ class Term(Record):
         """Whether the lag at this place has any effect."""
         return True
 
-    def fitted(self, data: WeightedData) -> Array:
+    def fitted(self, data: WeightedData) -> Values:
         """The term at the rows of a sample."""
         if not data.spec.lags:
             return self.apply(data.predictors, None)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import flatten
+from cpjax.core.arrays import Values, flatten
 from cpjax.core.predictors import View, lagged_values
 from cpjax.core.terms.options import Spec
 from cpjax.core.terms.panel import Panel
@@ -125,7 +125,7 @@ class WeightedData:
         first = self.spec.depth - jnp.asarray(self.spec.lags)[index]
         return jax.lax.dynamic_slice_in_dim(self.predictors, first, self.rows)
 
-    def pad(self, rows: Array) -> Array:
+    def pad(self, rows: Values) -> Array:
         """`(n, ...)` with the ridge's rows of zeros."""
         return jnp.pad(rows, [(0, len(self.target) - self.rows)] + [(0, 0)] * (rows.ndim - 1))
 

@@ -98,6 +98,21 @@ class Restrictions(NamedTuple):
         found |= {order + mode: c for mode, c in self.predictor.constrained.items()}
         return tuple(place for place, c in found.items() if not c.main.symmetric)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `relaxed` can change anything."""
+        return any(side.levels is not None and not side.is_mixed for side in self[:2])
+
+    def relaxed(self, flag: Array) -> "Restrictions":
+        """These without their sparsity, if `flag`."""
+
+        def loose(side: Side) -> Side:
+            if side.levels is None:
+                return side
+            return dataclasses.replace(side, levels=jnp.where(flag, max(side.dims), side.levels))
+
+        return Restrictions(loose(self.response), loose(self.predictor), self.ridge)
+
     def ridges(
         self, iterate: Iterate, response: Index | None = None, predictor: Index | None = None
     ) -> Annotated[Array, "(R,)"]:

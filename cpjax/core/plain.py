@@ -38,6 +38,9 @@ class PlainObjective(NamedTuple):
     def levels(self) -> Levels:
         return self.limits.response.levels, self.limits.predictor.levels
 
+    def with_limits(self, limits: Restrictions) -> "PlainObjective":
+        return self._replace(limits=limits)
+
     def start_at(self, coef: CP) -> Iterate:
         """`coef` in the solver's form, made feasible."""
         return self.limits.feasible(self.limits.stacked(coef))

@@ -11,6 +11,7 @@ with `seek` and `descend`.
 """
 
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,10 @@ from jax import Array
 
 from cpjax.core.batching import anywhere
 from cpjax.core.descent import unfinished
-from cpjax.core.settling import settle
+from cpjax.core.iterate import Restrictions
+from cpjax.core.settling import Adaptive, Run, settle
 from cpjax.core.start_stages import STAGES
-from cpjax.core.state import FitInputs, FitState, Stage
+from cpjax.core.state import FitInputs, FitState, Searchable, Stage, objective_of
 
 _SHORT_GROUPS = 2  # Later groups of a search's rounds are long enough for a call of their own.
 
@@ -57,6 +59,19 @@ def seek(state: FitState, inputs: FitInputs) -> FitState:
 def descend(state: FitState, inputs: FitInputs) -> FitState:
     """Sweeps, until the attempt has had its share or it is time to pause."""
     limit = jnp.minimum(state.at.sweeps, inputs.max_sweeps)
-    moved = settle(state.run, inputs.objective, inputs.tol, limit, inputs.pause)
+    limits = objective_of(state.run, inputs.objective).limits
+    run, fixed = _under(
+        limits.relaxed(jnp.not_equal(state.at.relaxed, 0)), state.run, inputs.objective
+    )
+    moved = _under(limits, settle(run, fixed, inputs.tol, limit, inputs.pause), fixed)[0]
     stage = jnp.where(anywhere(unfinished(moved.descent, limit)), state.at.stage, state.at.then)
     return FitState(state.at._replace(stage=stage).packed(), moved, state.search)
+
+
+def _under(
+    limits: Restrictions, run: Run, fixed: Searchable | None
+) -> tuple[Run, Searchable | None]:
+    objective = objective_of(run, fixed).with_limits(limits)
+    if run.refreshes is None:
+        return run, objective
+    return Run(run.descent, run.refreshes._replace(objective=cast(Adaptive, objective))), None

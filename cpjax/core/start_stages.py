@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpjax.core.arrays import choose
+from cpjax.core.arrays import Index, choose
 from cpjax.core.batching import anywhere, when
 from cpjax.core.descent import Descent, begin
 from cpjax.core.iterate import Iterate
 from cpjax.core.settling import Run, first_refreshes
-from cpjax.core.starts.attempts import Attempt, Move, look_up, plan
-from cpjax.core.starts.exchange import Stakes, blank_stakes, candidate, is_settled, stakes
+from cpjax.core.starts.attempts import Attempt, Move, Plan, look_up, plan
+from cpjax.core.starts.exchange import Stakes, blank_stakes, candidate, is_settled, overlaps, stakes
 from cpjax.core.starts.random import PARALLEL_STARTS, random_loadings
 from cpjax.core.starts.two_stage import PartialStart, blank_start, first_stage, second_stage
 from cpjax.core.starts.whitening import (
@@ -114,11 +114,11 @@ def _begin(state: FitState, inputs: FitInputs) -> FitState:
     found = jax.tree.map(lambda x: x.astype(descent.loss.dtype), search.partial.start)
     found = found._replace(weights=found.weights * search.scale)
 
+    replaced = search.weakest & attempt.makes(Move.DROP, Move.ADD)
+
     def exchanged(old: Array, new: Array) -> Array:
         first = jnp.where(attempt.makes(Move.ADD), new[:1] if new.ndim == 1 else new[:, :1], 0)
-        return jnp.where(
-            search.weakest[None, :, None] if old.ndim > 1 else search.weakest, first, old
-        )
+        return jnp.where(replaced[None, :, None] if old.ndim > 1 else replaced, first, old)
 
     changed = jax.tree.map(exchanged, objective.components(descent.point), found)
     start = objective.with_components(
@@ -129,6 +129,7 @@ def _begin(state: FitState, inputs: FitInputs) -> FitState:
     if refreshes is not None:
         refreshes = first_refreshes(refreshes.objective, descent.loss.dtype)
     at = Position(Stage.DESCEND, state.at.attempt, sweeps=attempt.sweeps)
+    at = at._replace(relaxed=attempt.makes(Move.RELAX))
     return FitState(at.packed(), Run(descent, refreshes), search)
 
 
@@ -144,7 +145,7 @@ def _judge(state: FitState, inputs: FitInputs) -> FitState:
     if best.refreshes is not None:  # Losses compare only under the same weights.
         loss = best.refreshes.objective.loss(state.run.descent.point)
     # A near tie stays with the earlier start, so that rounding does not decide.
-    wins = search.in_doubt & attempt.makes(*_RIVALS, Move.ADD)
+    wins = search.in_doubt & attempt.makes(*_RIVALS, Move.ADD, Move.TIGHTEN)
     wins &= loss < (1 - inputs.tol) * best.descent.loss
     best = _either(wins | (index == 0) | attempt.makes(Move.FINISH), state.run, best)
 
@@ -156,15 +157,9 @@ def _judge(state: FitState, inputs: FitInputs) -> FitState:
     probing = attempt.makes(Move.PROBE)
     in_doubt = search.in_doubt & ~explained & (beaten | ~probing)
 
-    attempts = _plan(state, objective)
-    finish = [attempt.move for attempt in attempts].index(Move.FINISH)
-    settled = search.explained & is_settled(objective.components(best.descent.point))
-    in_doubt = jnp.where(index == finish, ~settled, in_doubt)
-    upcoming = jnp.where(anywhere(in_doubt), index + 1, finish)
-    done = (index >= finish) & ~anywhere(in_doubt) | (upcoming == len(attempts))
-    following = look_up(attempts, upcoming)
-    stage = jnp.where(following.makes(Move.DROP), Stage.BEGIN.value, Stage.PROPOSE.value)
-    stage = jnp.where(following.makes(Move.FINISH), Stage.DESCEND.value, stage)
+    fit = objective.components(best.descent.point)
+    settled = search.explained & is_settled(fit)
+    upcoming, in_doubt = _next(_plan(state, objective), index, in_doubt, ~settled, overlaps(fit))
     search = search._replace(
         best=best,
         in_doubt=in_doubt,
@@ -172,8 +167,31 @@ def _judge(state: FitState, inputs: FitInputs) -> FitState:
         weakest=jnp.where(probing, weakest, search.weakest),
         failures=failures,
     )
-    at = Position(jnp.where(done, Stage.DONE.value, stage), upcoming)
-    return FitState(at.packed(), _either(attempt.makes(Move.DROP), state.run, best), search)
+    at = Position(_first_stage(_plan(state, objective), upcoming), upcoming)
+    goes_on = attempt.makes(Move.DROP, Move.RELAX)
+    return FitState(at.packed(), _either(goes_on, state.run, best), search)
+
+
+def _next(
+    plan: Plan, index: Index, in_doubt: Array, to_probe: Array, to_relax: Array
+) -> tuple[Array, Array]:
+    """The next attempt, and who makes it. A part of the plan ends when no fit is in doubt."""
+    starts = [plan.finish, plan.finish + 1, plan.relax, len(plan.attempts)]
+    later = jnp.min(jnp.where(jnp.asarray(starts) > index, jnp.asarray(starts), starts[-1]))
+    upcoming = jnp.where(anywhere(in_doubt), index + 1, later.astype(jnp.int32))
+    for start, end, entering in zip(starts[1:], starts[2:], (to_probe, to_relax), strict=False):
+        in_doubt = jnp.where(upcoming == start, entering, in_doubt)
+        upcoming = jnp.where((upcoming == start) & ~anywhere(entering), end, upcoming)
+    return upcoming, in_doubt
+
+
+def _first_stage(plan: Plan, index: Array) -> Array:
+    attempt = look_up(plan.attempts, index)
+    stage = jnp.where(
+        attempt.makes(*_RIVALS, *_ON_RESIDUALS), Stage.PROPOSE.value, Stage.BEGIN.value
+    )
+    stage = jnp.where(attempt.makes(Move.FINISH), Stage.DESCEND.value, stage)
+    return jnp.where(index == len(plan.attempts), Stage.DONE.value, stage)
 
 
 STAGES = (_propose, _search, _begin, _judge)
@@ -182,13 +200,17 @@ STAGES = (_propose, _search, _begin, _judge)
 def _unpack(state: FitState, inputs: FitInputs) -> tuple[StartSearch, _Context]:
     assert state.search is not None and inputs.rows is not None
     objective, index = objective_of(state.run, inputs.objective), state.at.attempt
-    key, attempt = jax.random.fold_in(inputs.key, index), look_up(_plan(state, objective), index)
+    key, attempt = (
+        jax.random.fold_in(inputs.key, index),
+        look_up(_plan(state, objective).attempts, index),
+    )
     return state.search, _Context(key, attempt, objective, inputs.rows)
 
 
-def _plan(state: FitState, objective: Searchable) -> list[Attempt]:
+def _plan(state: FitState, objective: Searchable) -> Plan:
     assert state.search is not None
-    return plan(len(objective.limits.response.dims), len(state.search.weakest), objective.learns)
+    limits, rank = objective.limits, len(state.search.weakest)
+    return plan(len(limits.response.dims), rank, objective.learns, limits.is_sparse and rank > 1)
 
 
 def _either(flag: Array, first: Run, second: Run) -> Run:

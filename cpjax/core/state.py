@@ -1,7 +1,7 @@
 """What a fit holds between two of its stages."""
 
 import enum
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, Self, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -33,6 +33,9 @@ class Searchable(Objective[Point], Protocol[Point]):
     @property
     def learns(self) -> bool:
         """Whether `regression` with the CP term depends on the point."""
+
+    def with_limits(self, limits: Restrictions) -> Self:
+        """The same objective under other constraints."""
 
     def regression(self, point: Point, with_cp: Array | bool) -> tuple[View, View]:
         """Unweighted predictors and residuals, to which the CP term may be added back."""
@@ -75,9 +78,10 @@ class Position(NamedTuple):
     group: Array | int = 0  # Of the rounds of that component's search.
     sweeps: Array | int = 2**31 - 1  # The most that the descent takes,
     then: Array | int = Stage.JUDGE  # and the stage after it.
+    relaxed: Array | int = 0  # Whether it ignores sparsity.
 
     def packed(self) -> Array:
-        """As one array, which takes one kernel to compile, not six."""
+        """As one array, which takes one kernel to compile, not seven."""
         return jnp.stack([jnp.asarray(count).astype(jnp.int32) for count in self])
 
 

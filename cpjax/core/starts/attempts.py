@@ -2,7 +2,7 @@
 
 First comes the two-stage start, and where it leaves doubt, its rivals. The best is solved to the
 end. Then, for as long as its residuals hold a component that may beat one of its own, the two are
-exchanged.
+exchanged. Last, a sparse fit of collinear components is solved as a dense one and cut down again.
 """
 
 import enum
@@ -36,6 +36,8 @@ class Move(enum.IntEnum):
     ADD = 4  # The same in the last fit's residuals, to take the place of a dropped component.
     DROP = 5  # The best fit without its least useful component.
     FINISH = 6  # The best fit goes on to the end.
+    RELAX = 7  # The best fit without its sparsity, so that components can trade entries.
+    TIGHTEN = 8  # The last fit, cut down to its sparsity.
 
 
 class Attempt(NamedTuple):
@@ -60,8 +62,16 @@ class Attempt(NamedTuple):
         )
 
 
-def plan(response_order: int, rank: int, learns: bool) -> list[Attempt]:
-    """The attempts, in order. Each costs more at a high rank, so there are fewer and shorter.
+class Plan(NamedTuple):
+    """The attempts in order, and the places at which their later parts begin."""
+
+    attempts: list[Attempt]
+    finish: int
+    relax: int
+
+
+def plan(response_order: int, rank: int, learns: bool, sparse: bool) -> Plan:
+    """An attempt costs more at a high rank, so there are fewer and shorter.
 
     If the fit `learns` other terms, gaps or noise, the first is made again in their light.
     """
@@ -90,7 +100,9 @@ def plan(response_order: int, rank: int, learns: bool) -> list[Attempt]:
         finish,
     ]
     trials = [Attempt(move, _TRIAL_SWEEPS, softness, rounds) for move, softness, rounds in rivals]
-    return [*trials, finish, *exchange * min(2 * rank, _MOST_EXCHANGES)]
+    attempts = [*trials, finish, *exchange * min(2 * rank, _MOST_EXCHANGES)]
+    last = [Attempt(Move.RELAX, _EXCHANGE_SWEEPS), Attempt(Move.TIGHTEN, _EXCHANGE_SWEEPS), finish]
+    return Plan(attempts + last * sparse, len(trials), len(attempts))
 
 
 def look_up(attempts: list[Attempt], index: Index) -> Attempt:

@@ -24,6 +24,7 @@ _DOUBT = 3  # The factor by which the cost of dropping a component may be overra
 # A component with less than the first share of its own may be part of another. If it is faint too,
 # the second share is enough for doubt.
 _SPLIT, _COLLINEAR = 0.05, 0.6
+_OVERLAPPING = 0.95
 
 
 class Stakes(NamedTuple):
@@ -95,6 +96,11 @@ def is_settled(fit: Iterate) -> Array:
     a component has merged with others since.
     """
     return jnp.all(_distinct_shares(fit) > _COLLINEAR) & (not _hides_splits(fit))
+
+
+def overlaps(fit: Iterate) -> Array:
+    """Whether some components are alike enough to stand in for each other's entries."""
+    return jnp.any(_distinct_shares(fit) < _OVERLAPPING)
 
 
 def _hides_splits(fit: Iterate) -> bool:

@@ -59,6 +59,9 @@ class JointObjective(NamedTuple):
         response = None if self.problem.weights.spectra else self.limits.response.levels
         return response, self.limits.predictor.levels
 
+    def with_limits(self, limits: Restrictions) -> "JointObjective":
+        return self._replace(limits=limits)
+
     def terms(self, point: JointPoint) -> Terms:
         """`point` as a model without regressors."""
         cp = None if point.cp is None else self.limits.to_cp(point.cp)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpjax import core, simulate
+from cpjax.constraints import NonNegative, Smooth
 from cpjax.core import CP
 
 KEY, SHAPE = jax.random.key(0), (3, 4, 4, 3)
@@ -102,3 +103,14 @@ def test_normalize_has_a_gradient_beside_a_zero_column():
     x = jnp.array([[3.0, 0.0], [4.0, 0.0]])
     assert_allclose(jax.grad(lambda x: core.normalize(x)[1].sum())(x), [[0.6, 0], [0.8, 0]])
     assert np.isfinite(jax.jacrev(lambda x: core.normalize(x)[0])(x)).all()
+
+
+@pytest.mark.slow
+def test_a_constrained_fit(sample):
+    truth, X, Y = sample
+
+    def function(X, Y, strength):
+        constraints = {0: NonNegative(), 1: Smooth(strength), 2: [NonNegative(), Smooth(strength)]}
+        return score(core.fit(KEY, X, Y, 2, constraints=constraints, init=truth, **EXACT))
+
+    check_slope(function, 3 * X, Y, np.array(5.0))

@@ -12,7 +12,7 @@ from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
 from theory._calls import check_coef, check_finite, is_traced, numpy_for, one_type
 
 
-class Fitted(Protocol):
+class HasModel(Protocol):
     """A result of `fit` or `fit_tar`. Its classes are on a floor above this package."""
 
     @property
@@ -27,7 +27,7 @@ class Fitted(Protocol):
     def noise_covariance(self, form: str) -> NoiseCov: ...
 
 
-Dynamics: TypeAlias = CP | Terms | Fitted
+Dynamics: TypeAlias = CP | Terms | HasModel
 
 
 class General(NamedTuple):
@@ -58,13 +58,13 @@ def simplest(model: General) -> CP | General:
     return _at_all_lags(terms.cp, model.lags)
 
 
-def terms_of(fit: Fitted) -> Terms:
+def terms_of(fit: HasModel) -> Terms:
     """A fit's terms. If none acts on the predictors, a CP term of weight 0 stands for that."""
     terms = fit.model.terms
     return terms if terms.others else terms._replace(cp=fit.model.coef)
 
 
-def _of_fit(fit: Fitted, lags: Sequence[int] | None) -> tuple[Terms, tuple[int, ...]]:
+def _of_fit(fit: HasModel, lags: Sequence[int] | None) -> tuple[Terms, tuple[int, ...]]:
     if not hasattr(fit, "model") or not fit.model.sample.lags:
         raise ValueError(
             f"coef is a {type(fit).__name__}: pass a cpjax.CP, a Terms or one result of fit_tar."

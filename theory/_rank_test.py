@@ -16,7 +16,7 @@ _MULTIPLES = np.geomspace(0.01, 100, 512)
 """Where to look for the threshold, over the weight at which the signal is the critical value."""
 
 
-class RankTest:
+class RankTestLaw:
     """The test at each `T` and each component. Its arrays end in axes of components and weights."""
 
     def __init__(self, setting: Setting, signal: Signal, T: Values, level: Values) -> None:
@@ -111,7 +111,7 @@ def weak_components(setting: Setting, signal: Signal, T: Numbers, fitted: bool =
     setting, signal, T, level, power = one_type(
         setting, signal, T, np.array(LEVEL), np.array(POWER)
     )
-    test, weights = RankTest(setting, signal, T, level), signal.weights
+    test, weights = RankTestLaw(setting, signal, T, level), signal.weights
     needed = test.fitted_weight(test.threshold(power)) if fitted else test.threshold(power)
     if not len(weak := np.flatnonzero(weights < needed)):
         return ""

@@ -10,7 +10,7 @@ from cpjax.core.covariance import NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
 from cpjax.core.terms import Terms
-from theory._dynamics import Fitted, terms_of
+from theory._dynamics import HasModel, terms_of
 from theory._setting import OWN_RIDGE
 
 
@@ -43,7 +43,7 @@ class Subject:
 
 
 def subject_of(
-    model: CP | Terms | Fitted,
+    model: CP | Terms | HasModel,
     T: int | None,
     order: int | None,
     lags: Sequence[int] | None,

@@ -24,7 +24,7 @@ from theory._calls import (
 )
 from theory._linearised import NOT_IDENTIFIED, Linearised
 from theory._maxima import series_variances
-from theory._rank_test import LEVEL, POWER, RankTest
+from theory._rank_test import LEVEL, POWER, RankTestLaw
 from theory._setting import Setting, either
 
 
@@ -68,7 +68,7 @@ def detection_threshold(
     setting, signal, T, level, power = one_type(
         setting, signal, check_positive(T, "T"), level, power
     )
-    return _shaped(RankTest(setting, signal, T, level).threshold(power), coef)
+    return _shaped(RankTestLaw(setting, signal, T, level).threshold(power), coef)
 
 
 def detection_power(
@@ -105,7 +105,7 @@ def detection_power(
         raise ValueError("coef is a shape, which has no weight: pass weight, or a cpjax.CP.")
     signal = _signal(setting, typical=not isinstance(coef, CP))
     setting, signal, T, level, weights = one_type(setting, signal, T, level, weights)
-    return _shaped(RankTest(setting, signal, T, level).power(weights), coef)
+    return _shaped(RankTestLaw(setting, signal, T, level).power(weights), coef)
 
 
 def _shaped(found: Values, coef: CP | Sequence[int]) -> Values:

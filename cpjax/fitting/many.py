@@ -18,7 +18,7 @@ from cpjax.fitting.single import fit_options
 from cpjax.labelled.inputs import check_finite, numbers
 from cpjax.labelled.lazy import xr
 from cpjax.models import engine
-from cpjax.models.diagnostics import Problem, not_finite
+from cpjax.models.diagnostics import Concern, not_finite
 from cpjax.models.estimation import check_terms, estimate, estimate_batch
 from cpjax.models.forms import Data
 from cpjax.models.model import Model
@@ -245,7 +245,7 @@ def _warn_once_per_kind(models: Sequence[Model]) -> None:
     found: dict[tuple[type[FitWarning], bool], dict[int, str]] = collections.defaultdict(dict)
     for index, model in enumerate(models):
         overflowed = model.status == Status.NOT_FINITE
-        failure = Problem(ConvergenceWarning, not_finite(model.options))
+        failure = Concern(ConvergenceWarning, not_finite(model.options))
         for category, message in [failure] if overflowed else model.problems:
             found[category, overflowed][index] = message
     for (category, _), messages in found.items():

@@ -13,7 +13,7 @@ import numpy as np
 from cpjax.core import CP, sandwich
 from cpjax.inference.checks import double_precision
 from cpjax.inference.residuals import Residuals
-from cpjax.inference.sensitivity import Sensitivity, Setting, Shared, sensitivity
+from cpjax.inference.sensitivity import LinearModel, Sensitivity, Shared, sensitivity
 from cpjax.models.algebra import in_float64
 from cpjax.models.arrays import flatten
 from cpjax.models.copies import ridges_of
@@ -134,7 +134,7 @@ def _varies(model: Model) -> np.ndarray:
     return model.sample.varies.reshape(-1, 1)
 
 
-def _setting(model: Model, residuals: Residuals) -> Setting:
+def _setting(model: Model, residuals: Residuals) -> LinearModel:
     sample, X = model.sample, model.design()[0]
     columns, rows = sample.columns()[sample.lags :], len(X)
     columns[:, 0] = model.options.intercept
@@ -155,7 +155,9 @@ def _setting(model: Model, residuals: Residuals) -> Setting:
 
     X, columns, past, errors, roots = map(padded, (X, columns, past, residuals.values, roots))
     terms = in_float64(model.terms._replace(regressors=None))
-    return Setting(terms, X, columns, past, ridge.astype(float), errors, roots, tuple(correlations))
+    return LinearModel(
+        terms, X, columns, past, ridge.astype(float), errors, roots, tuple(correlations)
+    )
 
 
 def _solve(

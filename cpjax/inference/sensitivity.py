@@ -41,7 +41,7 @@ class Shared(NamedTuple):
     direct: Values | None
 
 
-class Setting(NamedTuple):
+class LinearModel(NamedTuple):
     """A fit and the weights of its squared errors, `W_t = roots_t * precision * roots_t`.
 
     Attributes:
@@ -84,7 +84,7 @@ class Sensitivity(NamedTuple):
 
 
 @full_precision
-def sensitivity(setting: Setting, blank: Shared, free: Array, local: bool) -> Sensitivity:
+def sensitivity(setting: LinearModel, blank: Shared, free: Array, local: bool) -> Sensitivity:
     """The sensitivity to the entries `free` of the flattened `blank`; with `local`, all of it."""
     zeros, unravel = ravel_pytree(blank)
     precisions = [
@@ -136,7 +136,9 @@ def _moved(terms: Terms, change: Shared) -> Terms:
     return Terms(cp, None, own, modes, direct, terms.active)
 
 
-def _local_solver(setting: Setting, weigh: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def _local_solver(
+    setting: LinearModel, weigh: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
     """The inverse of the local block of `H`, on arrays `(p_y, k + L)`."""
     columns, past, shares = setting.columns, setting.past, flatten(setting.roots) ** 2
     k, lags = columns.shape[1], past.shape[2]
@@ -173,14 +175,14 @@ def _local_solver(setting: Setting, weigh: Callable[[Array], Array]) -> Callable
     )[0]
 
 
-def _scatter(setting: Setting, local: Array) -> Array:
+def _scatter(setting: LinearModel, local: Array) -> Array:
     """What these local coefficients predict."""
     k = setting.columns.shape[1]
     own = jnp.sum(setting.past * local[None, :, k:], axis=2)
     return (setting.columns @ local[:, :k].T + own).reshape(setting.roots.shape)
 
 
-def _gather(setting: Setting, E: Array) -> Array:
+def _gather(setting: LinearModel, E: Array) -> Array:
     """The transpose of `_scatter`."""
     own = jnp.sum(setting.past * flatten(E)[:, :, None], axis=0)
     return jnp.hstack([flatten(E).T @ setting.columns, own])

@@ -37,7 +37,7 @@ _DOMINANT = 0.3
 _MANY_WILD, _WILD_RUN, _WILD_END = 0.2, 8, 3
 
 
-class Problem(NamedTuple):
+class Concern(NamedTuple):
     """Something to warn of."""
 
     category: type[FitWarning]
@@ -55,7 +55,7 @@ def not_finite(options: Options) -> str:
 
 def find_problems(
     coef: CP, status: Status, options: Options, rows: int, response_order: int
-) -> list[Problem]:
+) -> list[Concern]:
     """The problems of an estimate from this many rows."""
     problems = []
     if shortage := _shortage(coef.shape, response_order, rows, options):
@@ -63,36 +63,36 @@ def find_problems(
             f"Too few observations to identify the fit: {shortage}. Pass a ridge above 0 or a "
             "sparsity level, lower the rank, or use more rows."
         )
-        problems.append(Problem(IdentificationWarning, message))
+        problems.append(Concern(IdentificationWarning, message))
     if status == Status.MAX_SWEEPS:
         message = (
             f"The fit has not converged in {options.max_sweeps} sweeps. Raise max_sweeps or tol; a "
             "lower rank or a larger ridge also converges sooner."
         )
-        problems.append(Problem(ConvergenceWarning, message))
+        problems.append(Concern(ConvergenceWarning, message))
     if status == Status.NEEDS_FLOAT64:
         message = (
             "A few directions of the predictors drown the others in float32, so the fit can be far "
             "from the minimum. Fit with dtype='float64', on a CPU or a GPU, or standardize=True."
         )
-        problems.append(Problem(ConvergenceWarning, message))
+        problems.append(Concern(ConvergenceWarning, message))
     if cancels(coef):
         message = (
             "Some components diverge and cancel each other, so their weights and loadings cannot "
             "be interpreted. Raise ridge, or lower the rank."
         )
-        problems.append(Problem(DegeneracyWarning, message))
+        problems.append(Concern(DegeneracyWarning, message))
     return problems
 
 
-def stationarity_problems(radius: float) -> list[Problem]:
+def stationarity_problems(radius: float) -> list[Concern]:
     """The problem, if any, of an autoregression with this spectral radius."""
     message = (
         f"The autoregression is not stationary (spectral radius {radius:.3g}), so its forecasts "
         "do not settle. Difference or detrend Y (difference=1, trend=True), raise ridge, or "
         "lower the rank."
     )
-    return [Problem(StationarityWarning, message)] if radius >= 1 else []
+    return [Concern(StationarityWarning, message)] if radius >= 1 else []
 
 
 def wild_rows(squares: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ def wild_rows(squares: np.ndarray) -> np.ndarray:
     return squares > _WILD * counted[len(counted) * 9 // 10] if len(counted) else squares > 0
 
 
-def outlier_problems(squares: np.ndarray, time: Axis, first_row: int) -> list[Problem]:
+def outlier_problems(squares: np.ndarray, time: Axis, first_row: int) -> list[Concern]:
     """The problem, if any, of a least-squares fit whose rows have these squared residuals."""
     wild = wild_rows(squares)
     if not squares[wild].sum() > _DOMINANT * squares.sum():
@@ -111,10 +111,10 @@ def outlier_problems(squares: np.ndarray, time: Axis, first_row: int) -> list[Pr
         f"{squares[wild].sum() / squares.sum():.0%} of the squared error, which can distort the "
         "whole fit. Pass outliers='downweight', or row_weights."
     )
-    return [Problem(OutlierWarning, message)]
+    return [Concern(OutlierWarning, message)]
 
 
-def discard_problems(wild: np.ndarray, time: Axis, first_row: int) -> list[Problem]:
+def discard_problems(wild: np.ndarray, time: Axis, first_row: int) -> list[Concern]:
     """The problem, if any, of a fit that downweighted these rows."""
     longest = np.diff(np.flatnonzero(np.concatenate([[True], ~wild, [True]]))).max() - 1
     if wild.mean() < _MANY_WILD and longest < _WILD_RUN and not wild[-_WILD_END:].all():
@@ -124,12 +124,12 @@ def discard_problems(wild: np.ndarray, time: Axis, first_row: int) -> list[Probl
         "fit and its intervals ignore them. If they are a change in the data and no errors, pass "
         "outliers='keep', with difference=1 or with an exog that marks them."
     )
-    return [Problem(OutlierWarning, message)]
+    return [Concern(OutlierWarning, message)]
 
 
 def extrapolation_problems(
     sample: Sample, columns: np.ndarray, time: Axis, first_row: int, asked: np.ndarray | bool = True
-) -> list[Problem]:
+) -> list[Concern]:
     """The problem, if any, of predicting the `asked` cells of rows with these `columns`."""
     beyond = sample.extrapolation.is_beyond(columns, sample.response_shape) & asked
     if not beyond.any():
@@ -147,7 +147,7 @@ def extrapolation_problems(
         "Predictions there are guesses from the periods that it has, and their intervals are too "
         "narrow. Supply data for such periods, or drop the term or the series."
     )
-    return [Problem(FitWarning, message)]
+    return [Concern(FitWarning, message)]
 
 
 def warn_if_extrapolating(sample: Sample, columns: np.ndarray, time: Axis) -> None:
@@ -156,7 +156,7 @@ def warn_if_extrapolating(sample: Sample, columns: np.ndarray, time: Axis) -> No
         warn(*problem)
 
 
-def gap_problems(sample: Sample) -> list[Problem]:
+def gap_problems(sample: Sample) -> list[Concern]:
     """`extrapolation_problems` of the gaps within a series, at rows that other series have."""
     if not (sample.y.has_gaps and sample.extrapolation.weak):
         return []

@@ -121,7 +121,7 @@ class Model:
         return diagnostics.wild_rows(self._row_squares) if self.wild is None else self.wild
 
     @functools.cached_property
-    def problems(self) -> list[diagnostics.Problem]:
+    def problems(self) -> list[diagnostics.Concern]:
         """What a user should be warned of."""
         sample, weights = self.sample, self.row_weights
         rows = sample.time.size if weights is None else int(np.count_nonzero(weights))

@@ -14,9 +14,9 @@ from cpjax import version
 from cpjax.archive import FilePath
 from cpjax.checks import warn
 from cpjax.montecarlo import checkpoint_file
-from cpjax.montecarlo.checkpoint_file import Contents, Origin, StoredCell, StoredOutput
+from cpjax.montecarlo.checkpoint_file import Contents, Provenance, StoredCell, StoredOutput
 from cpjax.montecarlo.fingerprints import OPAQUE
-from cpjax.montecarlo.grid import Grid
+from cpjax.montecarlo.grid import SettingsGrid
 from cpjax.montecarlo.program import Program
 from cpjax.montecarlo.results import Store
 from cpjax.montecarlo.scheduler import Chunk, run_chunks
@@ -36,7 +36,7 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: FilePath, programs: Sequence[Program], grid: Grid, accept_changes: bool
+        self, path: FilePath, programs: Sequence[Program], grid: SettingsGrid, accept_changes: bool
     ) -> None:
         self._path, self._programs, self._grid = path, programs, grid
         self._release = checkpoint_file.release_name(version.__version__, jax.__version__)
@@ -119,9 +119,9 @@ class Checkpoint:
     def _program(self, cell: int) -> Program:
         return self._programs[cell // len(self._grid.traced)]
 
-    def _origin(self, place: _Place) -> Origin:
+    def _origin(self, place: _Place) -> Provenance:
         program = self._program(place[0])
-        return Origin(program.fingerprints()[place[1]], self._release, program.dtypes)
+        return Provenance(program.fingerprints()[place[1]], self._release, program.dtypes)
 
     def _is_same(self, place: _Place) -> bool:
         old = self._stored[place].origin

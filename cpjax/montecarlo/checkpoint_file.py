@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpjax.archive import FilePath, damaged, read_archive, write_archive
-from cpjax.montecarlo.grid import Grid, Levels, levels_of
+from cpjax.montecarlo.grid import Levels, SettingsGrid, levels_of
 
 _KIND, _VERSION = "checkpoint", 2
 
 
-class Origin(NamedTuple):
+class Provenance(NamedTuple):
     """What computed an output's replications in one cell.
 
     Attributes:
@@ -40,7 +40,7 @@ class StoredOutput(NamedTuple):
 
     replications: np.ndarray
     values: np.ndarray
-    origin: Origin
+    origin: Provenance
 
 
 class StoredCell(NamedTuple):
@@ -60,7 +60,7 @@ class Contents:
 
 
 def release_name(cpjax: str, jax: str) -> str:
-    """How an `Origin` and messages name two versions."""
+    """How an `Provenance` and messages name two versions."""
     return f"cpjax {cpjax} and JAX {jax}"
 
 
@@ -88,7 +88,7 @@ def write(path: FilePath, contents: Contents) -> None:
     write_archive(path, header, arrays, kind=_KIND, version=_VERSION)
 
 
-def read(path: FilePath, grid: Grid) -> Contents | None:
+def read(path: FilePath, grid: SettingsGrid) -> Contents | None:
     """What the file holds, if there is one. Format 1 is read with the help of the call's `grid`."""
     if Path(path).expanduser().is_dir():
         raise ValueError(f"checkpoint '{path}' is a folder: pass the name of a file.")
@@ -115,15 +115,17 @@ def _format_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents
             indices, values = (
                 arrays[f"{x}_{places[name]}"][rows] for x in ("replications", "output")
             )
-            outputs[name] = StoredOutput(indices, values, Origin(**entry["origin"]))
+            outputs[name] = StoredOutput(indices, values, Provenance(**entry["origin"]))
         cells[levels_of(cell["levels"])] = StoredCell(dict(cell["values"]), outputs)
     return Contents(header["seed"], header["dtype"], cells)
 
 
-def _format_1(header: dict[str, Any], arrays: dict[str, np.ndarray], grid: Grid) -> Contents:
+def _format_1(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], grid: SettingsGrid
+) -> Contents:
     identity, setup = header["identity"], header["setup"]
     # Its fingerprints missed the values of large constants, so they prove nothing.
-    origin = Origin(None, release_name(setup["cpjax"], setup["jax"]), {})
+    origin = Provenance(None, release_name(setup["cpjax"], setup["jax"]), {})
     labels = {name: labels for name, labels, _ in identity["settings"]}
     # One digest stood for all of a setting's values, so it tells only of an unchanged list.
     now = {name: (labels, digest) for name, labels, digest in grid.identity()}

@@ -15,7 +15,7 @@ from cpjax.checks import flag, integer, non_negative
 from cpjax.core.devices import local_devices
 from cpjax.montecarlo import hosts
 from cpjax.montecarlo.checkpoint import Checkpoint
-from cpjax.montecarlo.grid import Grid, Settings
+from cpjax.montecarlo.grid import Settings, SettingsGrid
 from cpjax.montecarlo.program import Layout, Plan, Program, Replicate
 from cpjax.montecarlo.results import Coords, Dims, Store, name_axes, to_dataset, warn_if_identical
 from cpjax.montecarlo.scheduler import run_chunks
@@ -112,7 +112,7 @@ def study(
     if not callable(replicate):
         raise ValueError(f"replicate is a {type(replicate).__name__}: pass a function of a key.")
     save_every = non_negative(save_every, "save_every")
-    grid = Grid(static, traced)
+    grid = SettingsGrid(static, traced)
     plan = _plan(replications, seed, dtype, vectorize, memory, chunk_size, workers, devices)
     accept_changes = flag(accept_changes, "accept_changes")
     make_room()
@@ -148,7 +148,7 @@ def study(
 
 def _complete(
     programs: list[Program],
-    grid: Grid,
+    grid: SettingsGrid,
     store: Store,
     save: Callable[[], None],
     save_every: float,

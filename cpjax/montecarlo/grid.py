@@ -15,7 +15,7 @@ Levels = tuple[tuple[str, str], ...]
 """What identifies a cell in any grid: each setting's name and label, in the order of the names."""
 
 
-class Grid:
+class SettingsGrid:
     """Every combination of settings. Cells are numbered row-major, static settings first."""
 
     def __init__(self, static: Settings | None, traced: Settings | None) -> None:

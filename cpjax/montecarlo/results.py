@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cpjax.checks import warn
-from cpjax.montecarlo.grid import Grid
+from cpjax.montecarlo.grid import SettingsGrid
 from cpjax.montecarlo.program import Layout, Program
 from cpjax.montecarlo.scheduler import Chunk
 from cpjax.montecarlo.summary import failures, unconverged
@@ -49,7 +49,7 @@ class Store:
 
 
 def name_axes(
-    outputs: Layout, grid: Grid, dims: Dims | None, coords: Coords | None
+    outputs: Layout, grid: SettingsGrid, dims: Dims | None, coords: Coords | None
 ) -> dict[str, list[str]]:
     """A name for each axis of each output. Mistakes surface here, before anything has run."""
     if unknown := set(dims or {}) - set(outputs):
@@ -81,7 +81,7 @@ def name_axes(
     return axes
 
 
-def to_dataset(store: Store, grid: Grid, replications: int, axes: Dims) -> xr.Dataset:
+def to_dataset(store: Store, grid: SettingsGrid, replications: int, axes: Dims) -> xr.Dataset:
     """The first `replications` of every cell, with a warning if any went wrong."""
     leading, shape = (*grid.labels, "replication"), (*grid.shape, replications)
     variables = {

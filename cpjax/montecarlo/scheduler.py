@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpjax.montecarlo.grid import Grid
+from cpjax.montecarlo.grid import SettingsGrid
 from cpjax.montecarlo.program import Outputs, Program, Traced
 from cpjax.runtime.threads import Workers, serial_blas
 
@@ -26,7 +26,7 @@ class Chunk(NamedTuple):
 
 
 def run_chunks(
-    programs: Sequence[Program], grid: Grid, wanted: np.ndarray
+    programs: Sequence[Program], grid: SettingsGrid, wanted: np.ndarray
 ) -> Generator[Chunk, None, None]:
     """Run the replications marked in `wanted`, `(cells, replications)`, in any order."""
     queue = [(p, grid.cells(i)) for i, p in enumerate(programs) if wanted[grid.cells(i)].any()]

@@ -27,7 +27,7 @@ from cpjax.models.sample import Sample
 from cpjax.runtime.memory import BatchSize
 from cpjax.runtime.scopes import outside_mesh
 from cpjax.runtime.threads import in_threads
-from cpjax.selection.grid import Candidate, Grid, Lags, lag_list
+from cpjax.selection.grid import Candidate, CandidateGrid, Lags, lag_list
 from cpjax.selection.pruning import live_components, prune
 from cpjax.selection.widening import keep_lags, random_start
 
@@ -68,7 +68,9 @@ class Folds:
             A training set of all rows is scored on itself.
     """
 
-    def __init__(self, sample: Sample, grid: Grid, options: Options, ends: Sequence[int]) -> None:
+    def __init__(
+        self, sample: Sample, grid: CandidateGrid, options: Options, ends: Sequence[int]
+    ) -> None:
         self.sample, self.grid, self.base, self.ends = sample, grid, options, list(ends)
         self.in_sample = ends[0] == len(sample.y.values)
         self.samples = [_scaled_as(sample, sample.head(end)) for end in ends]

@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
     sparsity: Sparsity
 
 
-class Grid(NamedTuple):
+class CandidateGrid(NamedTuple):
     """The values of each field of `Candidate`.
 
     Attributes:
@@ -108,7 +108,7 @@ def make_grid(
     ridges: object,
     sparsities: object,
     given: set[str],
-) -> Grid:
+) -> CandidateGrid:
     """The caller's values, with defaults that suit the earliest `training` set for the rest."""
     X = training.x.completed(training.x.typical)
     unit = float(len(X) * X.var(axis=0).mean()) or 1.0
@@ -134,7 +134,7 @@ def make_grid(
     values = {name: tuple(dict.fromkeys(chosen[name] or defaults[name])) for name in defaults}
     given = given | {name for name, listed in chosen.items() if listed}
     shared = training.lag_list if X.size * len(training.lag_list) <= _SMALL_DESIGN else ()
-    return Grid({"lags": lags, **values}, frozenset(given), unit, shared, 0 in asked)
+    return CandidateGrid({"lags": lags, **values}, frozenset(given), unit, shared, 0 in asked)
 
 
 def candidates(values: object, name: str, check: Callable[[Any, str], Value]) -> list[Value]:

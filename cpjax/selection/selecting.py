@@ -22,7 +22,7 @@ from cpjax.models.sample import Sample
 from cpjax.models.seasons import SeasonLike
 from cpjax.models.splits import last_blocks
 from cpjax.runtime.progress import ProgressBar
-from cpjax.selection.grid import Candidate, Grid, Lags, candidates, lag_list, make_grid
+from cpjax.selection.grid import Candidate, CandidateGrid, Lags, candidates, lag_list, make_grid
 from cpjax.selection.results import Selection
 from cpjax.selection.search import search, standard_error
 from cpjax.selection.testing import at_rank, select_by_test, warned
@@ -224,7 +224,7 @@ def select_tar(
 
 def _select(
     sample: Sample,
-    grid: Grid,
+    grid: CandidateGrid,
     criterion: str,
     ends: list[int],
     shared: Mapping[str, object],

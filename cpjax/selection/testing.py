@@ -16,13 +16,15 @@ from cpjax.models.model import Model, is_plain
 from cpjax.models.options import Options, check_sparsity
 from cpjax.models.sample import Sample
 from cpjax.runtime.progress import ProgressBar
-from cpjax.selection.grid import Grid
+from cpjax.selection.grid import CandidateGrid
 from cpjax.selection.results import Selection
 
 _LEVEL = 0.05
 
 
-def select_by_test(sample: Sample, grid: Grid, options: Options, progress: bool) -> Selection[Fit]:
+def select_by_test(
+    sample: Sample, grid: CandidateGrid, options: Options, progress: bool
+) -> Selection[Fit]:
     """The fit of the lowest rank in the grid whose residuals hold no further component."""
     for field, argument in {"lags": "lags", "ridge": "ridges", "sparsity": "sparsities"}.items():
         if field in grid.given and len(grid.values[field]) > 1:

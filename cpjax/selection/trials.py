@@ -19,7 +19,7 @@ from cpjax.models.options import Options
 from cpjax.models.sample import Sample
 from cpjax.runtime.threads import in_threads
 from cpjax.selection.folds import MOST_SWEEPS, Folds, Job, JointFolds, Outcome
-from cpjax.selection.grid import Candidate, Grid, Lags
+from cpjax.selection.grid import Candidate, CandidateGrid, Lags
 
 # Under a substantial ridge: the sweeps from an anchor or an earlier fold, and from a neighbour.
 _OPENING_SWEEPS, _PATH_SWEEPS = 6, 2
@@ -48,7 +48,7 @@ class Trials:
     def __init__(
         self,
         sample: Sample,
-        grid: Grid,
+        grid: CandidateGrid,
         options: Options,
         criterion: str,
         ends: Sequence[int],

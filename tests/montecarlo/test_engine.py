@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpjax.montecarlo import monte_carlo, study, summarize
-from cpjax.montecarlo.grid import Grid
+from cpjax.montecarlo.grid import SettingsGrid
 from cpjax.montecarlo.program import Program
 
 
@@ -70,7 +70,9 @@ def test_settings_that_are_not_numbers_get_text_labels():
 
 
 def test_settings_are_identified_alike_in_every_process():
-    first, second = (Grid({"f": [functools.partial(lambda n: n, 3)]}, None) for _ in range(2))
+    first, second = (
+        SettingsGrid({"f": [functools.partial(lambda n: n, 3)]}, None) for _ in range(2)
+    )
     assert first.identity() == second.identity()
 
 

@@ -22,7 +22,7 @@ Coefficients = Values | tuple[Values, ...]
 _MOST_STEPS = 8  # Of conjugate gradients in one sweep. The other terms move between sweeps.
 
 
-class Labels(Protocol):
+class AxisLabels(Protocol):
     """The labels of one axis. A slice gives some of them."""
 
     @property
@@ -34,12 +34,12 @@ class Labels(Protocol):
 class ModelAxes(NamedTuple):
     """The axes by which a term can be labelled. `predictor` ends with any lag mode."""
 
-    lag: Labels
-    response: tuple[Labels, ...]
-    predictor: tuple[Labels, ...]
+    lag: AxisLabels
+    response: tuple[AxisLabels, ...]
+    predictor: tuple[AxisLabels, ...]
 
 
-Labelled = dict[str, tuple[Values, Sequence[Labels] | None]]
+Labelled = dict[str, tuple[Values, Sequence[AxisLabels] | None]]
 
 
 class Term(Record):

@@ -46,6 +46,7 @@ nav:
       - monte-carlo.md
       - reporting.md
       - theory.md
+      - extending.md
       - devices.md
       - jit-vmap-grad.md
       - limits.md
@@ -61,6 +62,7 @@ nav:
   - Reference:
       - reference/cpjax.md
       - reference/core.md
+      - reference/extending.md
       - reference/simulate.md
       - reference/montecarlo.md
       - reference/inference.md

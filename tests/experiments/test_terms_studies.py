@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from experiments import terms_rate, weighted_fits
+from experiments import smooth_loadings, terms_rate, weighted_fits
 
 
 def test_the_weighted_fit_is_near_its_prediction(tmp_path):
@@ -18,3 +18,9 @@ def test_all_terms_are_recovered_with_a_fifth_missing(tmp_path):
     terms_rate.main([*options, "--out", str(tmp_path)])
     # The operator itself has a norm of about 2.5.
     assert pd.read_csv(tmp_path / "terms_rate.csv")["rms"].item() < 0.5
+
+
+def test_smoothing_lowers_the_error_of_smooth_loadings(tmp_path):
+    smooth_loadings.main(["--replications", "2", "--out", str(tmp_path)])
+    errors = pd.read_csv(tmp_path / "smooth_loadings.csv", index_col="truth").loc["smooth"]
+    assert errors["smooth"] < 0.8 * min(errors["plain"], errors["ridge"])

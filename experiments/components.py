@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.typing import ArrayLike
 
 import cpjax
 import theory
@@ -25,7 +24,7 @@ from cpjax import core, simulate
 RESULTS = Path(__file__).parent / "results"
 NOISES = ["correlated", "heavy-tailed", "heteroskedastic"]
 CELLS = [f"DGP {dgp}, {noise}" for dgp in (1, 2) for noise in NOISES]
-Measured = Iterator[tuple[str, str, ArrayLike]]
+Measured = Iterator[tuple[str, str, np.ndarray | Sequence[float]]]
 
 
 class Design(NamedTuple):
@@ -136,7 +135,7 @@ def white_noise(design: Design) -> Measured:
         detected, cells = [], []
         for X, Y in rng.normal(size=(design.replications, 2, design.T, *design.shape)):
             fit = cpjax.fit(X, Y, 3, ridge=ridge)
-            detected.append(fit.detected.any())
+            detected.append(bool(fit.detected.any()))
             try:
                 cells.append(float(fit.interaction_interval(0, 1)["significant"].mean()))
             except ValueError:  # The fit is not identified, and makes no claim.
@@ -155,7 +154,7 @@ def other_terms(design: Design) -> Measured:
         Y = simulate.with_gaps(keys[2], simulate.tar(keys[1], truth, design.T + 1) + season, 0.05)
         for rank, rejected in found.items():
             fit = cpjax.fit_tar(Y, rank, own_lags=True, season=4, missing="model", ridge=30.0)
-            rejected.append(fit.rank_test(draws=design.draws).pvalue <= 0.05)
+            rejected.append(bool(fit.rank_test(draws=design.draws).pvalue <= 0.05))
     for rank, rejected in found.items():
         yield f"rank {rank} rejected", "rank 1 and other terms", rejected
 
@@ -173,8 +172,8 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--out", type=Path, default=RESULTS)
     parser.add_argument("--quick", action="store_true", help="a toy size, to check the script")
     args = parser.parse_args(arguments)
-    sizes = ((3, 4), 48, 4) if args.quick else ((6, 6), 96, args.replications)
-    design = Design(*sizes, args.seed, args.draws)
+    shape, T, replications = ((3, 4), 48, 4) if args.quick else ((6, 6), 96, args.replications)
+    design = Design(shape, T, replications, args.seed, args.draws)
 
     rows, path = [], args.out / "components.csv"
     with warnings.catch_warnings():

@@ -127,7 +127,7 @@ def _aligned(
 ) -> list[Floats]:
     """One power iteration towards the best rank-one approximation of each flattened `tensor`."""
     xp, loadings = _module(tensor), list(loadings)
-    batch = tuple(tensor.shape[:2])
+    batch: tuple[int, ...] = tensor.shape[:2]
     one = xp.ones((*batch, 1), tensor.dtype)
     tensor = tensor.reshape(*batch, *(loading.shape[-1] for loading in loadings))
     for d, dim in enumerate(tensor.shape[2:]):

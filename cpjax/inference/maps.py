@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -57,7 +58,8 @@ def effect_map(
     for some, effects in unit_effects(model, labels if summed else None):
         by_label = np.moveaxis(effects if summed else effects**2, to + 1, 1)
         found = by_label.reshape(*by_label.shape[:2], -1).sum(axis=2)
-        np.add.at(totals, some if summed else labels[some], found)
+        # NumPy takes a slice here, though its stubs do not.
+        np.add.at(totals, cast(np.ndarray, some) if summed else labels[some], found)
     counts = flatten(np.moveaxis(sample.exists, to, 0)).sum(axis=1)
     values = np.where(counts > 0, ratio(totals, counts) if summed else np.sqrt(totals), np.nan)
     name = f"{'Effect' if summed else 'Size of the effect'} of {names[source]} on {names[to]}"
@@ -75,6 +77,6 @@ def unit_effects(
     shape = sample.predictor_shape
     groups = np.arange(math.prod(shape)) if groups is None else groups
     exists = np.repeat(np.ravel(sample.x.exists), len(sample.lag_list) or 1)
-    for some in pieces(groups.max() + 1, len(groups) + sample.exists.size):
+    for some in pieces(int(groups.max()) + 1, len(groups) + sample.exists.size):
         rises = (np.arange(some.start, some.stop)[:, None] == groups) * exists.astype(float)
         yield some, np.asarray(terms.apply(rises.reshape(-1, *shape)))

@@ -11,6 +11,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from statistics import NormalDist
+from typing import cast
 
 import numpy as np
 
@@ -192,7 +193,8 @@ class Predictive:
 
     def _modes(self, total: Modes) -> tuple[int, ...]:
         modes = [] if total is None else total if isinstance(total, list | tuple) else [total]
-        return tuple({response_mode(self.ensemble.models[0], mode, "total") for mode in modes})
+        listed = cast(Sequence[str | int], modes)
+        return tuple({response_mode(self.ensemble.models[0], mode, "total") for mode in listed})
 
     def _live(self, origins: Sequence[Origin], ended_after: int | None) -> np.ndarray:
         if ended_after is None:

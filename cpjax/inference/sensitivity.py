@@ -8,7 +8,7 @@ local ones are many, and are eliminated series by series, so `H` has only the sh
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -164,7 +164,7 @@ def _local_solver(
         return _gather(setting, weigh(_scatter(setting, local))) + ridge * local
 
     def spread(E: Array) -> Array:
-        return setting.roots * _across(setting.correlations, setting.roots * E)
+        return cast(Array, setting.roots * _across(setting.correlations, setting.roots * E))
 
     # The covariance of the series' separate fits is the exact inverse if they share regressors.
     def guess(right: Array) -> Array:

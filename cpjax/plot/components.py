@@ -70,8 +70,8 @@ def scree(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="component", ylabel="weight", ylim=(0, 1.05 * weights.max() or 1))
     if not clear.all():
-        hollow = {"color": line.get_color(), "markerfacecolor": "white", "markersize": 5}
-        ax.plot(weights[~clear], "o", label="not detected", **hollow)
+        hollow, color = weights[~clear], line.get_color()
+        ax.plot(hollow, "o", label="not detected", color=color, mfc="white", markersize=5)
         legend(ax)
     return ax
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -43,7 +43,9 @@ def cases(Y: xr.DataArray, steps: int) -> Iterator[tuple[int, np.ndarray]]:
 
 def score(forecaster: Forecaster, Y: xr.DataArray, steps: int) -> dict[str, float]:
     """The mean scaled pinball loss, and the share of values inside the 80% interval."""
-    scale, losses, inside = scales(training(Y)).ravel(), [], []
+    scale = scales(training(Y)).ravel()
+    losses: list[float] = []
+    inside: list[bool] = []
     for row, series in cases(Y, steps):
         actual = Y.values[row : row + steps].reshape(steps, -1)[:, series]
         errors = ((actual - forecaster(Y[:row], series, steps)) / scale[series])[
@@ -59,7 +61,7 @@ def total_coverage(fit: cpjax.Average, Y: xr.DataArray, steps: int) -> float:
     inside = []
     for row, _ in cases(Y, steps):
         lower, upper = fit.forecast_quantiles(
-            steps, [0.1, 0.9], history=Y[:row], total=Y.dims[-1], ended_after=1
+            steps, [0.1, 0.9], history=Y[:row], total=cast(str, Y.dims[-1]), ended_after=1
         ).values
         live = np.isfinite(Y.values[row - 1]) & np.isfinite(training(Y).values).any(axis=0)
         actual = np.where(live, Y.values[row : row + steps], 0).sum(axis=-1)
@@ -71,7 +73,7 @@ def quantiles_of(fit: cpjax.Average) -> Forecaster:
     """An average as a forecaster."""
 
     def forecaster(history: xr.DataArray, series: np.ndarray, steps: int) -> np.ndarray:
-        found = fit.forecast_quantiles(steps, LEVELS, history=history).values
+        found = fit.forecast_quantiles(steps, LEVELS.tolist(), history=history).values
         return found.reshape(len(LEVELS), steps, -1)[..., series]
 
     return forecaster
@@ -96,7 +98,7 @@ def auto_ets(history: xr.DataArray, series: np.ndarray, steps: int) -> np.ndarra
         bridged = np.interp(np.arange(seen[0], len(values)), seen, values[seen])
         limits = AutoETS(period).forecast(bridged, steps, level=[40, 80])
         found.append([limits[name] for name in ("lo-80", "lo-40", "mean", "hi-40", "hi-80")])
-    return np.moveaxis(found, 0, -1)
+    return np.moveaxis(np.array(found), 0, -1)
 
 
 PEERS: dict[str, Forecaster] = {"Chronos-2": chronos, "AutoETS": auto_ets}

@@ -131,7 +131,7 @@ class _Alone:
 
 def _is_persistent(trials: Validation, recipe: Recipe) -> bool:
     own = trials.model(recipe).terms.own
-    return own is not None and own.coef.sum(axis=0).max() > _PERSISTENT
+    return own is not None and bool(own.coef.sum(axis=0).max() > _PERSISTENT)
 
 
 def _shared_past(trials: Validation, base: Recipe) -> None:

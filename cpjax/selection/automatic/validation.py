@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpjax.core.arrays import Values
 from cpjax.core.terms import Terms
 from cpjax.inference.calibration import Calibration, calibrate, rows_ahead, some_origins, well_seen
 from cpjax.inference.ensemble import Ensemble
@@ -199,7 +200,7 @@ class Validation:
         return loss if math.isfinite(loss) else math.inf
 
     def _try(self, recipe: Recipe, starts: Sequence[Terms], sweeps: int) -> Sequence[Terms]:
-        def solve(fold: int) -> tuple[Terms, np.ndarray]:
+        def solve(fold: int) -> tuple[Terms, Values]:
             state = self._solvers[fold].solve(recipe, starts[fold], sweeps)
             return state.terms, flatten(state.residuals[self._origins[fold]])[None, :, self._series]
 

@@ -120,7 +120,7 @@ def test_other_files_are_named(tmp_path):
     header, arrays = read_archive(VERSION_1, kind="model", version=1)
     path = tmp_path / "file.npz"
     cases = {
-        "version 3.*upgrade": lambda: write_archive(path, header, arrays, kind="model", version=3),
+        "version 4.*upgrade": lambda: write_archive(path, header, arrays, kind="model", version=4),
         "holds a cpjax checkpoint": lambda: write_archive(
             path, {}, {}, kind="checkpoint", version=1
         ),

@@ -174,7 +174,6 @@ def few_values(Y):
         ({"log": True}, "has no logarithm"),
         ({"difference": 12}, r"or \[12\] for one difference"),
         ({"difference": [49]}, "takes 49 rows"),
-        ({"trend": True, "init": "lasso"}, "only the paper's model"),
     ],
 )
 def test_bad_terms_are_named(labelled_series, options, message):

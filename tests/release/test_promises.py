@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cpjax
+from cpjax.constraints import NonNegative, Smooth
 
 HERE = Path(__file__).parent
-RELEASES = sorted(path.parent.name for path in HERE.glob("*/answers.npz"))
+RELEASES = sorted(path.parent.name for path in HERE.glob("*/checkpoint.npz"))
 MODELS = sorted(f"{path.parent.name}/{path.stem}" for path in HERE.glob("*/*.cpjax"))
 WRITER = runpy.run_path(str(HERE / "write_files.py"))
 GUARD = runpy.run_path(str(HERE.parents[1] / ".ci" / "api.py"))
@@ -30,6 +31,11 @@ def test_a_model_says_what_it_said_and_saves_again(stored, tmp_path):
     model.save(tmp_path / "again")
     again = cpjax.load(tmp_path / "again")
     assert_array_equal(WRITER["answers"](name, again), WRITER["answers"](name, model))
+
+
+def test_format_3_keeps_its_constraints():
+    stored = cpjax.load(HERE / "format-3" / "constrained.cpjax").model.options.constraints
+    assert stored == ((NonNegative(),), (), (), (NonNegative(), Smooth(2.0)))
 
 
 def test_a_pegged_series_is_corrected_and_the_others_stay():

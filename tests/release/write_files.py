@@ -39,6 +39,16 @@ def models():
     weighted = {"noise": "modewise", "outliers": "downweight", "row_weights": np.linspace(1, 2, 48)}
     yield "direct", cpjax.fit(Y[:-1], Y[1:], 1, direct=8.0, trend=True, **weighted)
     yield "automatic", cpjax.auto_tar(frame, progress=False)
+    if cpjax.__version__ != "0.2.0":
+        yield "constrained", constrained(frame)
+
+
+def constrained(frame):
+    from cpjax.constraints import NonNegative, Smooth
+
+    constraints = {"site": NonNegative(), 3: [NonNegative(), Smooth(2.0)]}
+    options = {"power": 0.5, "moving_level": 0.1, "init": "random"}
+    return cpjax.fit_tar(frame.abs(), 1, constraints=constraints, **options)
 
 
 def answers(name, model):

@@ -31,13 +31,13 @@ def outer(loadings: Array, dims: Sequence[int]) -> Array:
 
 def design(data: View, loadings: Array, mode: Index) -> Array:
     """`z_rdt`, the contraction over all modes but `d`: `(R, largest dim, rows)`."""
-    loadings, order = loadings.astype(data.values.dtype), data.values.ndim - 1
+    loadings, values = loadings.astype(data.values.dtype), data.tensor
 
     def contract(mode: int) -> Array:
-        if mode < order:
-            Z = _sum_lags(data, _all_but(data.values, loadings, mode), loadings)
+        if mode < values.ndim - 1:
+            Z = _sum_lags(data, _all_but(values, loadings, mode), loadings)
         else:
-            F = _all_modes(data.values, loadings)
+            F = _all_modes(values, loadings)
             Z = jnp.stack([data.window(F, lag) for lag in data.lags], axis=1)
         return jnp.pad(Z, ((0, 0), (0, loadings.shape[2] - Z.shape[1]), (0, 0)))
 
@@ -60,7 +60,7 @@ def series(Z: Array, loadings: Array) -> Array:
 def all_series(data: View, loadings: Array) -> Array:
     """The `(R, rows)` factor series, from the data."""
     loadings = loadings.astype(data.values.dtype)
-    return data.map_rows(_sum_lags(data, _all_modes(data.values, loadings), loadings))
+    return data.map_rows(_sum_lags(data, _all_modes(data.tensor, loadings), loadings))
 
 
 def moments(data: View, F: Array) -> Array:

@@ -52,6 +52,8 @@ class View:
         gain: A factor for each row, which also sets the dtype of results.
         lags: Row `t` holds period `skip + t - lag`, for each of these along a last mode.
         skip: The periods that come before the first row.
+        flattened: The `dims...`, if `values` has them as one axis. A TPU pads an array's last two
+            axes to multiples of 8 and 128, which for a short last mode nearly doubles its size.
     """
 
     values: Array
@@ -60,11 +62,19 @@ class View:
     gain: Array | None = None
     lags: tuple[int, ...] = dataclasses.field(default=(0,), metadata={"static": True})
     skip: int = dataclasses.field(default=0, metadata={"static": True})
+    flattened: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def tensor(self) -> Array:
+        """`values` with an axis for each mode."""
+        shape = self.flattened
+        return self.values if shape is None else self.values.reshape(*shape, self.values.shape[-1])
 
     @property
     def dims(self) -> tuple[int, ...]:
         """The shape of one row."""
-        return (*self.values.shape[:-1], *_lag_mode(self.lags))
+        modes = self.values.shape[:-1] if self.flattened is None else self.flattened
+        return (*modes, *_lag_mode(self.lags))
 
     @property
     def size(self) -> int:
@@ -104,7 +114,7 @@ class View:
 
     def dense(self) -> Array:
         """The array itself, shape `(dims..., rows)`."""
-        windows = [self.map_rows(self.window(self.values, lag)) for lag in self.lags]
+        windows = [self.map_rows(self.window(self.tensor, lag)) for lag in self.lags]
         return windows[0] if len(windows) == 1 else jnp.stack(windows, axis=-2)
 
 

@@ -1,5 +1,6 @@
 """The one working copy of the data: centred, with entries of at most 1, and time last."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from cpjax.core.arrays import flatten
 from cpjax.core.contractions import moments
 from cpjax.core.precision import floats
 from cpjax.core.predictors import Lagged, View
@@ -37,11 +39,11 @@ def standardize(
     )
     # Each lag has its own mean, which is taken out after a contraction.
     weights, gain = _centring(rows, centre, units.mean.dtype), rows.astype(units.mean.dtype)
-    lagged = View(shared.values, lags=X.lags, skip=skip)
+    lagged = dataclasses.replace(shared, lags=X.lags, skip=skip)
     shift = moments(lagged, weights[1:])[..., 0]
     mean = units.mean if len(X.lags) == 1 else units.mean[..., None]
-    predictor = View(shared.values, weights, None, gain, X.lags, skip)
-    response = View(shared.values, gain=gain, skip=skip), units
+    predictor = dataclasses.replace(lagged, centring=weights, gain=gain)
+    response = dataclasses.replace(shared, gain=gain, skip=skip), units
     return (
         (predictor, units._replace(mean=mean + units.scale * shift)),
         response if Y is None else _plain(Y, rows, rows, centre),
@@ -49,7 +51,7 @@ def standardize(
 
 
 def _plain(data: Array, used: Array, averaged: Array, centre: ArrayLike) -> tuple[View, Units]:
-    mask = jnp.expand_dims(used, range(1, data.ndim))
+    modes, data, mask = data.shape[1:], flatten(data), used[:, None]
     origin = jnp.where(centre, data[jnp.argmax(averaged)], 0)
     # Left to itself, XLA repeats the slow transpose in each of the steps that follow.
     data = jax.lax.optimization_barrier(
@@ -60,7 +62,7 @@ def _plain(data: Array, used: Array, averaged: Array, centre: ArrayLike) -> tupl
     # The estimate does not depend on the unit, so neither does its derivative.
     scale = jax.lax.stop_gradient(jnp.max(jnp.abs(data)))
     scale = jnp.where(scale > 0, scale, 1)
-    return View(data / scale), Units(origin + shift, scale)
+    return View(data / scale, flattened=modes), Units((origin + shift).reshape(modes), scale)
 
 
 def _centring(rows: Array, centre: ArrayLike, dtype: jnp.dtype) -> Array:

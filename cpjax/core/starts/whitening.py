@@ -74,9 +74,9 @@ def row_space(X: View) -> RowSpace:
     mix, median = jnp.where(singular[:, None] > 0, mix, 0), singular[jnp.sum(singular > 0) // 2]
     if X.size * X.rows > _LARGE and max(X.dims) * X.rows <= X.size:
         # Mixing the rows of each contraction then costs less than the contraction itself.
-        predictor = View(X.values, mix=X.unmap_rows(mix).T, lags=X.lags, skip=X.skip)
+        predictor = dataclasses.replace(X, centring=None, mix=X.unmap_rows(mix).T, gain=None)
     else:
-        predictor = View(moments(X, mix).astype(jnp.float32))
+        predictor = View(moments(X, mix).astype(jnp.float32).reshape(X.size, -1), flattened=X.dims)
     relative = ratio(singular, median).astype(jnp.float32)
     return RowSpace(predictor, mix, relative, median, jnp.sum(used, dtype=mix.dtype))
 

@@ -65,7 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Write `benchmark_auto_<case>.csv` for each case."""
     parser = benchmarking.parser(__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="the data folder")
-    parser.add_argument("--release", type=Path, required=True, help="an unpacked cpjax 0.1.0")
+    parser.add_argument("--release", type=Path, required=True, help="the source of a release")
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     args = parser.parse_args(arguments)
     here, release = Path(__file__).parents[1], args.release.resolve()

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 from cpjax.core import linalg
 from cpjax.core.arrays import Values
-from cpjax.core.covariance import NoiseCov, covariance_form
+from cpjax.core.covariance import CheckedCov, covariance_form
 from cpjax.core.envelope import refuse_derivative
 from theory._calls import Result
 from theory._setting import Setting
@@ -153,10 +153,10 @@ def curvature_factor(angles: Array) -> Array:
     return 1 + 1.5 * (total - jnp.sum(angles**2, -1) / jnp.where(total > 0, total, 1))
 
 
-def precision(cov: NoiseCov, shape: tuple[int, ...]) -> NoiseCov:
+def precision(cov: CheckedCov, shape: tuple[int, ...]) -> CheckedCov:
     """The inverse of a covariance, in its own form."""
     if covariance_form(cov, shape) == "diagonal":
-        return 1 / cov
+        return 1 / cast(Array, cov)
     return jax.tree.map(lambda m: linalg.solve_positive(m, jnp.eye(len(m), dtype=m.dtype)), cov)
 
 

@@ -7,7 +7,7 @@ With concrete arrays it checks them, computes in float64 and returns NumPy value
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import TypeAlias, TypeVar, TypeVarTuple
+from typing import TypeAlias, TypeVar, TypeVarTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,9 @@ import scipy.special
 
 from cpjax.checks import integer
 from cpjax.core.arrays import Values
-from cpjax.core.covariance import NoiseCov, covariance_form
+from cpjax.core.covariance import CheckedCov, NoiseCov, covariance_form
 from cpjax.core.cp import CP
-from cpjax.core.sparsity import Sparsity, sparsity_levels
+from cpjax.core.sparsity import ModeLevels, Sparsity, sparsity_levels
 from cpjax.core.terms import Terms
 from cpjax.runtime.compilation import compiler_options, make_room
 
@@ -198,7 +198,7 @@ def check_response_order(response_order: int, coef: CP) -> None:
         )
 
 
-def check_sparsity(sparsity: Sparsity, coef: CP) -> tuple[Values, ...]:
+def check_sparsity(sparsity: Sparsity, coef: CP) -> ModeLevels:
     """One level or `None` per mode."""
     if isinstance(sparsity, Mapping | str):
         raise ValueError(
@@ -212,17 +212,19 @@ def check_sparsity(sparsity: Sparsity, coef: CP) -> tuple[Values, ...]:
     return levels
 
 
-def check_covariance(cov: NoiseCov, shape: tuple[int, ...], name: str = "noise_cov") -> NoiseCov:
+def check_covariance(cov: NoiseCov, shape: tuple[int, ...], name: str = "noise_cov") -> CheckedCov:
     """A positive definite covariance of series of this `shape`."""
     form = covariance_form(cov, shape, name)
     if cov is None:
         return None
     if form == "modewise":
-        return tuple(_check_matrix(matrix, f"{name}[{d}]") for d, matrix in enumerate(cov))
+        matrices = cast(Sequence[Values], cov)
+        return tuple(_check_matrix(matrix, f"{name}[{d}]") for d, matrix in enumerate(matrices))
     if form != "full":
-        return check_positive(cov, name)
-    check_dense_side(len(cov), name, "pass variances, or one matrix per mode")
-    return _check_matrix(cov, name)
+        return check_positive(cast(Numbers, cov), name)
+    full = cast(Values, cov)
+    check_dense_side(len(full), name, "pass variances, or one matrix per mode")
+    return _check_matrix(full, name)
 
 
 def check_dense_side(side: int, what: str, cure: str) -> None:

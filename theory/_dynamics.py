@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import jax
 import numpy as np
 
-from cpjax.core.covariance import NoiseCov
+from cpjax.core.covariance import CheckedCov
 from cpjax.core.cp import CP
 from cpjax.core.terms import Direct, ModeLags, OwnLags, Terms
 from theory._calls import check_coef, check_finite, is_traced, numpy_for, one_type
@@ -24,7 +24,7 @@ class HasModel(Protocol):
     @property
     def detected(self) -> np.ndarray: ...
 
-    def noise_covariance(self, form: str) -> NoiseCov: ...
+    def noise_covariance(self, form: str) -> CheckedCov: ...
 
 
 Dynamics: TypeAlias = CP | Terms | HasModel

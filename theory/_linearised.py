@@ -7,6 +7,7 @@ of `G` to `H`. To first order `M` is its expectation; in a finite sample it is d
 """
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -60,8 +61,8 @@ class Linearised(Linearisation):
         if setting.source == "tar":
             self._process = _predictors.own_past(coef, along[order:], noise_cov)
         else:
-            regressors = _REGRESSORS[setting.source]
-            self._process = regressors(units[order:], along[order:], setting.predictors)
+            regressors, given = _REGRESSORS[setting.source], cast(Array, setting.predictors)
+            self._process = regressors(units[order:], along[order:], given)
 
         extremes = eigenvalue_range(noise_cov, coef.shape[:order]).astype(coef.weights.dtype)
         self._valid = jnp.all(coef.weights != 0) & (extremes[0] > 0) & self._process.valid

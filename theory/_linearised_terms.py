@@ -15,7 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from cpjax.core import linalg
-from cpjax.core.covariance import NoiseCov, color
+from cpjax.core.covariance import CheckedCov, color
 from cpjax.core.cp import khatri_rao, unit_loadings
 from cpjax.core.terms import Terms
 from theory import _predictors
@@ -135,7 +135,7 @@ class LinearisedTerms(Linearisation):
         hessian += jnp.diag(jnp.all(basis == 0, axis=0).astype(T.dtype))
         return basis @ linalg.solve_positive(hessian, basis.T), jax.grad(penalty)(zero)
 
-    def _gram(self, rows: Array, cov: NoiseCov) -> Array:
+    def _gram(self, rows: Array, cov: CheckedCov) -> Array:
         """`J'(cov (x) rows'rows)J`, a few columns at a time."""
         push, pull = self._linear(rows)
         units = jnp.eye(len(self._free), dtype=rows.dtype)

@@ -9,12 +9,13 @@ Concrete arrays stay in NumPy, since this takes less time to run than to compile
 
 import functools
 import math
+from typing import cast
 
 import numpy as np
 
 from cpjax.core import linalg
 from cpjax.core.arrays import Values
-from cpjax.core.covariance import NoiseCov, covariance_form
+from cpjax.core.covariance import CheckedCov, covariance_form
 from cpjax.core.cp import khatri_rao
 from theory._calls import is_traced, numpy_for, special_for
 
@@ -24,7 +25,7 @@ _POINTS = 512
 
 
 def critical_value(
-    noise_cov: NoiseCov, shape: tuple[int, ...], order: int, kept: Values, level: Values
+    noise_cov: CheckedCov, shape: tuple[int, ...], order: int, kept: Values, level: Values
 ) -> Values:
     """The root of the fall in loss that noise alone exceeds with probability `level`.
 
@@ -62,11 +63,11 @@ def white_quantile(dims: Values, kept: Values, level: Values) -> Values:
     return _quantile(xp.stack([dims, dims]), supports, level).min(axis=0)
 
 
-def series_variances(cov: NoiseCov, shape: tuple[int, ...], like: Values) -> Values:
+def series_variances(cov: CheckedCov, shape: tuple[int, ...], like: Values) -> Values:
     """The diagonal of a covariance, shaped like its series, in the type of `like`."""
     xp, form = numpy_for(like), covariance_form(cov, shape)
     if form == "modewise":
-        return functools.reduce(xp.kron, map(xp.diag, cov)).reshape(shape)
+        return functools.reduce(xp.kron, map(xp.diag, cast(tuple[Values, ...], cov))).reshape(shape)
     if form == "full":
         return xp.diag(cov).reshape(shape)
     return xp.broadcast_to(xp.asarray(1 if cov is None else cov, like.dtype), shape)
@@ -85,7 +86,7 @@ def crossing(rising: Values, values: Values, target: Values) -> Values:
     return y0 + (y1 - y0) * xp.clip((target - x0) / xp.maximum(x1 - x0, 1e-9), 0, 1)
 
 
-def _by_mode(cov: NoiseCov, variances: Values) -> tuple[list[Values], Values]:
+def _by_mode(cov: CheckedCov, variances: Values) -> tuple[list[Values], Values]:
     """Each mode's eigenvalues up to scale, and the variance of the noisiest rank-one direction.
 
     Unless `cov` is a Kronecker product, the eigenvalues are of its average over the other modes,
@@ -98,12 +99,14 @@ def _by_mode(cov: NoiseCov, variances: Values) -> tuple[list[Values], Values]:
     if form == "diagonal":
         return [xp.einsum(variances, modes, [mode]) for mode in modes], variances.max()
     if form == "modewise":
-        return [solver.eigvalsh(matrix) for matrix in cov], variances.max()
-    pairs, new = cov.reshape(variances.shape * 2), len(modes)
+        matrices = cast(tuple[Values, ...], cov)
+        return [solver.eigvalsh(matrix) for matrix in matrices], variances.max()
+    full = cast(Values, cov)
+    pairs, new = full.reshape(variances.shape * 2), len(modes)
     traces = [xp.einsum(pairs, [*modes, *modes[:d], new, *modes[d + 1 :]], [d, new]) for d in modes]
     spectra, vectors = zip(*map(solver.eigh, traces), strict=True)
     leading = khatri_rao([each[:, -1:] for each in vectors])[:, 0]
-    return list(spectra), xp.maximum(leading @ cov @ leading, variances.max())
+    return list(spectra), xp.maximum(leading @ full @ leading, variances.max())
 
 
 def _quantile(dims: Values, kept: Values, level: Values) -> Values:

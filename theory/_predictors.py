@@ -10,7 +10,7 @@ from jax import Array
 
 from cpjax.core import linalg, sandwich, tar
 from cpjax.core.arrays import Values, draw
-from cpjax.core.covariance import NoiseCov, color, eigenvalue_range
+from cpjax.core.covariance import CheckedCov, color, eigenvalue_range
 from cpjax.core.cp import CP
 from cpjax.core.terms import Terms, lagged_values, propagate
 from theory._scores import Autoregression, population_scores, row_scores, stationary_rows
@@ -57,7 +57,7 @@ class Process(NamedTuple):
         return centred, centre * root[0] / jnp.sqrt(T)
 
 
-def independent(loadings: Sequence[Array], projectors: Sequence[Array], cov: NoiseCov) -> Process:
+def independent(loadings: Sequence[Array], projectors: Sequence[Array], cov: CheckedCov) -> Process:
     """Gaussian rows of covariance `cov`, independent over time."""
     root = population_scores(sandwich.tangents(loadings, projectors), cov)
     return Process(
@@ -93,7 +93,7 @@ def observed(loadings: Sequence[Array], projectors: Sequence[Array], X: Array) -
     )
 
 
-def own_past(coef: CP, projectors: Sequence[Array], noise_cov: NoiseCov) -> Process:
+def own_past(coef: CP, projectors: Sequence[Array], noise_cov: CheckedCov) -> Process:
     """The lags of a Gaussian TAR. Nothing of the size of its response is drawn."""
     series = Autoregression(coef, projectors, noise_cov)
     windows = series.windows()
@@ -112,7 +112,7 @@ def own_past(coef: CP, projectors: Sequence[Array], noise_cov: NoiseCov) -> Proc
     )
 
 
-def all_series(terms: Terms, lags: tuple[int, ...], noise_cov: NoiseCov) -> Process:
+def all_series(terms: Terms, lags: tuple[int, ...], noise_cov: CheckedCov) -> Process:
     """A Gaussian TAR with any terms. A row holds each of its lags in turn, and then its noise."""
     histories = stationary_rows(terms, lags, noise_cov)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cpjax.core import linalg, radius, sandwich, tar
-from cpjax.core.covariance import NoiseCov, color, weighted_gram
+from cpjax.core.covariance import CheckedCov, color, weighted_gram
 from cpjax.core.cp import CP, gram
 from cpjax.core.envelope import envelope
 from cpjax.core.precision import full_precision
@@ -16,7 +16,7 @@ from cpjax.core.terms import Terms
 from theory._calls import check_dense_side
 
 
-def population_scores(tangents: Sequence[Array], cov: NoiseCov) -> Array:
+def population_scores(tangents: Sequence[Array], cov: CheckedCov) -> Array:
     """A square matrix whose Gram matrix is that of the `tangents` in the metric `cov`."""
     moments = weighted_gram(cov, tangents)
     # The tangents are linearly dependent, so lift the diagonal by its own rounding error.
@@ -25,7 +25,7 @@ def population_scores(tangents: Sequence[Array], cov: NoiseCov) -> Array:
     return jnp.where(lift[None] > 0, root.T, 0)
 
 
-def times_covariance(cov: NoiseCov, rows: Array) -> Array:
+def times_covariance(cov: CheckedCov, rows: Array) -> Array:
     """Each row of `rows`, shape `(n, p...)`, multiplied by a covariance in any form."""
     return color(cov, color(cov, rows, transpose=True))
 
@@ -64,7 +64,7 @@ class Autoregression:
         noise: A root of the covariance of one period's noise, `(sources, R, width)`.
     """
 
-    def __init__(self, coef: CP, projectors: Sequence[Array], noise_cov: NoiseCov) -> None:
+    def __init__(self, coef: CP, projectors: Sequence[Array], noise_cov: CheckedCov) -> None:
         response, predictor, lag_weights = tar.tar_parts(coef)
         cells = sandwich.tangents(predictor, projectors[: len(predictor)])
         self._coef, self._lags = coef, len(lag_weights)
@@ -113,7 +113,7 @@ _compress = envelope(
 )
 
 
-def stationary_rows(terms: Terms, lags: tuple[int, ...], noise_cov: NoiseCov) -> Array:
+def stationary_rows(terms: Terms, lags: tuple[int, ...], noise_cov: CheckedCov) -> Array:
     """A root of the covariance of any TAR's last rows, `(sources, max(lags), p...)`, in time order.
 
     It is NaN if the TAR is not stationary.

@@ -11,9 +11,9 @@ from jax import Array
 
 from cpjax.checks import flag
 from cpjax.core.arrays import Values
-from cpjax.core.covariance import NoiseCov
+from cpjax.core.covariance import CheckedCov, NoiseCov
 from cpjax.core.cp import CP
-from cpjax.core.sparsity import Sparsity
+from cpjax.core.sparsity import ModeLevels, Sparsity
 from cpjax.core.terms import Terms
 from theory import _calls
 from theory._calls import Numbers, check_covariance, check_sparsity, is_traced
@@ -43,9 +43,9 @@ class Setting:
     """
 
     coef: CP
-    predictors: Values | NoiseCov
-    noise_cov: NoiseCov
-    levels: Sparsity
+    predictors: CheckedCov
+    noise_cov: CheckedCov
+    levels: ModeLevels
     order: int = dataclasses.field(metadata=_STATIC)
     source: Source = dataclasses.field(metadata=_STATIC)
     weighted: bool = dataclasses.field(default=False, metadata=_STATIC)
@@ -156,7 +156,7 @@ def either(
     return autoregression(coef, noise_cov, sparsity, lags, own_ridge)
 
 
-def estimated(terms: Terms, levels: Sequence[Values]) -> Values:
+def estimated(terms: Terms, levels: ModeLevels) -> Values:
     """Which coefficients a fit estimates: the CP term's support, and the others that are not 0."""
     xp = _calls.numpy_for(terms, levels)
     cp, others = None, jax.tree.map(lambda x: x != 0, [term.coef for term in terms.others])
@@ -195,7 +195,7 @@ def _with_terms(
 
 def _setting(
     coef: CP,
-    predictors: Values | NoiseCov,
+    predictors: CheckedCov,
     noise_cov: NoiseCov,
     sparsity: Sparsity,
     order: int,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpjax.core.covariance import NoiseCov
+from cpjax.core.covariance import CheckedCov, NoiseCov
 from cpjax.core.cp import CP
 from cpjax.core.sparsity import Sparsity
 from cpjax.core.terms import Terms
@@ -34,7 +34,7 @@ class Subject:
     noise_cov: NoiseCov
     sparsity: Sparsity
     X: np.ndarray | None = None
-    correlated: NoiseCov = None
+    correlated: CheckedCov = None
     weighted: bool = False
     ridge: float = 0.0
     notes: tuple[str, ...] = ()

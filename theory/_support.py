@@ -15,7 +15,7 @@ from jax.scipy.linalg import block_diag
 from cpjax.core import sandwich
 from cpjax.core.arrays import draw
 from cpjax.core.cp import CP, largest
-from cpjax.core.sparsity import Sparsity
+from cpjax.core.sparsity import ModeLevels
 
 _DRAWS = 16
 """Draws of the estimates for each sample of predictors, beside which they cost nothing."""
@@ -40,7 +40,12 @@ class Support:
     """
 
     def __init__(
-        self, coef: CP, levels: Sparsity, projectors: Sequence[Array], weights: Array, noise: Array
+        self,
+        coef: CP,
+        levels: ModeLevels,
+        projectors: Sequence[Array],
+        weights: Array,
+        noise: Array,
     ) -> None:
         self._coef, self._levels, dtype = coef, levels, coef.weights.dtype
         self._weights, self._noise = weights.reshape(coef.rank, -1), noise.reshape(coef.rank, -1)

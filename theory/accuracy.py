@@ -5,7 +5,7 @@ They add the second-order effect of the errors in a component's loadings on each
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -93,7 +93,7 @@ def out_of_sample_error(
     if (
         setting.source == "X"
         and not is_traced(T)
-        and (rows := len(setting.predictors)) < _LEAST_PATH * T.max()
+        and (rows := len(cast(Values, setting.predictors))) < _LEAST_PATH * T.max()
     ):
         raise ValueError(
             f"X has {rows} rows, too few to stand for new data beside a sample of {T.max()}: "

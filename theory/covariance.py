@@ -12,7 +12,7 @@ from jax import Array
 
 from cpjax.core import tar
 from cpjax.core.arrays import Values
-from cpjax.core.covariance import NoiseCov
+from cpjax.core.covariance import CheckedCov, NoiseCov
 from cpjax.core.cp import CP, khatri_rao
 from cpjax.core.precision import full_precision
 from cpjax.core.terms import Terms, propagate
@@ -34,7 +34,7 @@ class Autocovariance(NamedTuple):
 
     left: Values
     right: Values
-    noise_cov: NoiseCov
+    noise_cov: CheckedCov
 
     def apply(self, x: Numbers) -> Values:
         """The covariance of `Y_t` with `<x, Y_(t-lag)>`, for `x` of shape `(..., p...)`."""
@@ -88,7 +88,7 @@ def tar_covariance(
 
 @functools.partial(jax.jit, static_argnames="steps")
 @full_precision
-def _of_factors(coef: CP, noise_cov: NoiseCov, steps: int) -> Autocovariance:
+def _of_factors(coef: CP, noise_cov: CheckedCov, steps: int) -> Autocovariance:
     """`Y_t = E_t + A g_t`, and `g_t` is linear in the factors' state and in the noise since."""
     response, predictor, lag_weights = tar.tar_parts(coef)
     shape, (lags, rank) = (coef.rank, *coef.shape[: len(response)]), lag_weights.shape
@@ -106,7 +106,7 @@ def _of_factors(coef: CP, noise_cov: NoiseCov, steps: int) -> Autocovariance:
 @functools.partial(jax.jit, static_argnames=("lags", "steps"))
 @full_precision
 def _of_terms(
-    terms: Terms, noise_cov: NoiseCov, lags: tuple[int, ...], steps: int
+    terms: Terms, noise_cov: CheckedCov, lags: tuple[int, ...], steps: int
 ) -> Autocovariance:
     histories = stationary_rows(terms, lags, noise_cov)
     shape = histories.shape[2:]

@@ -1,6 +1,7 @@
 """Whether a component can be told from noise: the power of the rank test, and its threshold."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -152,7 +153,7 @@ def _typical_signal(setting: Setting) -> Signal:
     if setting.source == "predictor_cov":
         variances = series_variances(setting.predictors, shape[order:], zero)
     elif setting.source != "tar":
-        given = setting.predictors
+        given = cast(Values, setting.predictors)
         variances = given**2 if setting.source == "X" else 1 / (1 - given**2)
     return Signal(zero, zero + variances.mean(), zero + noise.mean())
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from cpjax.core.arrays import Values
-from cpjax.core.covariance import NoiseCov, eigenvalue_range
+from cpjax.core.covariance import CheckedCov, NoiseCov, eigenvalue_range
 from cpjax.core.cp import CP
-from cpjax.core.sparsity import Sparsity
+from cpjax.core.sparsity import ModeLevels, Sparsity
 from theory import _calls
 from theory._calls import Numbers, check_coef, check_covariance, check_positive, evaluate
 from theory.spectrum import tar_kappas
@@ -150,7 +150,7 @@ def _checked_rate(
     coef: CP,
     T: Numbers,
     kappas: tuple[Numbers, Numbers],
-    noise_cov: NoiseCov,
+    noise_cov: CheckedCov,
     sparsity: Sparsity,
     sigma: Numbers,
     constant: Numbers,
@@ -179,8 +179,8 @@ def _rate(
     kappa2: Array,
     sigma: Array,
     constant: Array,
-    noise_cov: NoiseCov,
-    levels: Sparsity,
+    noise_cov: CheckedCov,
+    levels: ModeLevels,
     shape: tuple[int, ...],
     rank: int,
     order: int,

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from cpjax.core.covariance import NoiseCov, covariance_form, eigenvalue_range
-from cpjax.core.sparsity import Sparsity
+from cpjax.core.sparsity import ModeLevels, Sparsity
 from theory import _calls, _setting, sharp
 from theory._dynamics import Dynamics, General, check_dynamics
 from theory._rank_test import weak_components
@@ -237,7 +238,8 @@ def _failed_conditions(report: Diagnosis, subject: Subject) -> list[str]:
     if report.rate is not None and report.rate.min_rows > report.T:
         notes.append("T is below the theorem's sample-size condition, with its constant set to 1.")
     counts = [np.count_nonzero(factor, axis=0).max() for factor in coef.factors]
-    pairs = [(n, s) for n, s in zip(counts, subject.sparsity, strict=True) if s is not None]
+    levels = cast(ModeLevels, subject.sparsity)
+    pairs = [(n, s) for n, s in zip(counts, levels, strict=True) if s is not None]
     if any(count > level for count, level in pairs):
         notes.append("A loading has more non-zero entries than sparsity allows: expect a bias.")
     return notes

@@ -21,7 +21,7 @@ from cpjax.core.arrays import Values, choose, draw
 from cpjax.core.cp import CP, canonical, gram, khatri_rao, largest, norm, normalize, truncate
 from cpjax.core.envelope import refuse_derivative
 from cpjax.core.precision import full_precision
-from cpjax.core.sparsity import Sparsity
+from cpjax.core.sparsity import ModeLevels, Sparsity
 from theory import _calls
 from theory._calls import Numbers, check_count, check_finite, check_key, check_sparsity, evaluate
 from theory._scores import mode_design, whitener
@@ -117,7 +117,7 @@ def _check_rows(rows: Numbers, name: str, axes: int) -> Values:
 
 def _check_search(
     shape: tuple[int, ...], rank: int, sparsity: Sparsity, starts: int, sweeps: int
-) -> tuple[Sparsity, dict[str, int]]:
+) -> tuple[ModeLevels, dict[str, int]]:
     given = {"rank": rank, "starts": starts, "sweeps": sweeps}
     sizes = {name: check_count(value, name, 1) for name, value in given.items()}
     levels = check_sparsity(sparsity, CP(None, tuple(np.ones((dim, 1)) for dim in shape)))
@@ -130,7 +130,7 @@ def _check_search(
 @functools.partial(jax.jit, static_argnames=("rank", "starts", "sweeps"))
 @full_precision
 def _eigenvalues(
-    X: Array, levels: Sparsity, key: Array, rank: int, starts: int, sweeps: int
+    X: Array, levels: ModeLevels, key: Array, rank: int, starts: int, sweeps: int
 ) -> RestrictedEigenvalues:
     X = refuse_derivative(X, _NO_DERIVATIVE) / math.sqrt(len(X))
     flat = X.reshape(len(X), -1)
@@ -141,10 +141,10 @@ def _eigenvalues(
             moments = design.T @ design
             metric = jnp.kron(_gram_without(factors, mode), jnp.eye(dim, dtype=X.dtype))
             found = _leading(sign * moments, metric)[1]
-            if levels[mode] is not None:
+            if (level := levels[mode]) is not None:
                 # The better of the present support and that of the dense solution.
                 both = jnp.stack([factors[mode].T, found.reshape(rank, dim)])
-                kept = largest(both, levels[mode], axis=2).reshape(2, -1).astype(X.dtype)
+                kept = largest(both, level, axis=2).reshape(2, -1).astype(X.dtype)
                 masked = metric[None] * kept[:, None] * kept[..., None]
                 values, vectors = jax.vmap(_leading, (None, 0))(sign * moments, masked)
                 found = (kept * vectors)[jnp.argmax(values)]
@@ -167,7 +167,7 @@ def _eigenvalues(
 @functools.partial(jax.jit, static_argnames=("rank", "starts", "sweeps"))
 @full_precision
 def _deviation(
-    X: Array, E: Array, levels: Sparsity, key: Array, rank: int, starts: int, sweeps: int
+    X: Array, E: Array, levels: ModeLevels, key: Array, rank: int, starts: int, sweeps: int
 ) -> Bracket:
     (X, E), order = refuse_derivative((X / len(X), E), _NO_DERIVATIVE), E.ndim - 1
 
@@ -183,7 +183,7 @@ def _deviation(
             design, other = mode_design(X, predictor, mode - order), series(E, response)
         whiten = whitener(_gram_without(factors, mode))
         found = jnp.einsum("tri,tr->ir", design, other) @ whiten @ whiten.T
-        return found if levels[mode] is None else truncate(found, levels[mode])
+        return found if (level := levels[mode]) is None else truncate(found, level)
 
     def value(tensor: CP) -> Array:
         products = series(E, tensor.factors[:order]) * series(X, tensor.factors[order:])

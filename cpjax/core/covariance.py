@@ -11,30 +11,34 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from cpjax.core import linalg
+from cpjax.core.arrays import Values
 from cpjax.core.cp import gram, khatri_rao
 from cpjax.core.precision import full_precision
 
-NoiseCov = Any
+NoiseCov = ArrayLike | Sequence[ArrayLike] | None
+CheckedCov = Values | tuple[Values, ...] | None
+"""A `NoiseCov` whose numbers are all in arrays."""
 Form = Literal["scalar", "diagonal", "modewise", "full"]
 
 
 def covariance_form(noise_cov: NoiseCov, shape: tuple[int, ...], name: str = "noise_cov") -> Form:
     """Which form `noise_cov` has, for series of this `shape`. An error calls it `name`."""
     size = math.prod(shape)
-    found: Any
+    found: list[tuple[int, ...]] | tuple[int, ...]
     if isinstance(noise_cov, tuple | list):
         found = [jnp.shape(matrix) for matrix in noise_cov]
         if found == [(dim, dim) for dim in shape]:
             return "modewise"
     else:
-        found = () if noise_cov is None else jnp.shape(noise_cov)
+        found = () if noise_cov is None else jnp.shape(cast(ArrayLike, noise_cov))
         if found == ():
             return "scalar"
         if found == shape:
@@ -56,13 +60,13 @@ def color(noise_cov: NoiseCov, white: Array, transpose: bool = False) -> Array:
     transpose is used, so that inner products of rows become `a' Sigma b`.
     """
 
-    def root(matrix: Array) -> Array:
+    def root(matrix: NoiseCov) -> Array:
         lower = linalg.cholesky(jnp.asarray(matrix, white.dtype))
         return lower.T if transpose else lower
 
     form = covariance_form(noise_cov, white.shape[1:])
     if form == "modewise":
-        for matrix in noise_cov:
+        for matrix in cast(Sequence[ArrayLike], noise_cov):
             white = jnp.tensordot(white, root(matrix), axes=(1, 1))
         return white
     if form == "full":
@@ -77,25 +81,27 @@ def weighted_gram(noise_cov: NoiseCov, factors: Sequence[Array]) -> Array:
     """`K' Sigma K` for `K = khatri_rao(factors)`, which only a full covariance forms."""
     form = covariance_form(noise_cov, tuple(len(factor) for factor in factors))
     if form == "scalar":
-        return gram(factors) * (1 if noise_cov is None else noise_cov)
+        return gram(factors) * (1 if noise_cov is None else cast(ArrayLike, noise_cov))
     if form == "modewise":
-        return gram(factors, [m @ factor for m, factor in zip(noise_cov, factors, strict=True)])
+        matrices = cast(Sequence[Array], noise_cov)
+        return gram(factors, [m @ factor for m, factor in zip(matrices, factors, strict=True)])
+    array = cast(Array, noise_cov)
     if form == "full":
-        return khatri_rao(factors).T @ noise_cov @ khatri_rao(factors)
+        return khatri_rao(factors).T @ array @ khatri_rao(factors)
     rest = khatri_rao([jnp.ones_like(factors[0][:1]), *factors[1:]])
 
     def add(total: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
         rows = rest * piece[1][None]
         return total + rows.T @ (piece[0].reshape(-1, 1) * rows), None
 
-    return jax.lax.scan(add, jnp.zeros_like(rest.T @ rest), (noise_cov, factors[0]))[0]
+    return jax.lax.scan(add, jnp.zeros_like(rest.T @ rest), (array, factors[0]))[0]
 
 
 def eigenvalue_range(noise_cov: NoiseCov, shape: tuple[int, ...]) -> Array:
     """The smallest and the largest eigenvalue. NaN if `noise_cov` is not positive definite."""
     form = covariance_form(noise_cov, shape)
     if form in ("modewise", "full"):
-        matrices = noise_cov if form == "modewise" else [noise_cov]
+        matrices = cast(Sequence[ArrayLike], noise_cov if form == "modewise" else [noise_cov])
         spectra = [linalg.eigvalsh(jnp.asarray(matrix)) for matrix in matrices]
     else:
         spectra = [jnp.asarray(1.0 if noise_cov is None else noise_cov)]

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from cpjax.core.cp import CP
 from cpjax.core.descent import Descent
 from cpjax.core.fitting import FitRequest, fit_whole, form_of
-from cpjax.core.iterate import Constraints, Iterate, by_mode
+from cpjax.core.iterate import Constraints, Iterate, SparsityOrConstraints, by_mode
 from cpjax.core.model import predict
 from cpjax.core.plain import PlainObjective, pose
 from cpjax.core.predictors import Lagged
@@ -37,7 +37,7 @@ class PlainEstimand(NamedTuple):
     X: Array | Lagged
     Y: Array | None
     rows: Array | None
-    sparsity: Sparsity
+    sparsity: SparsityOrConstraints
     ridge: ArrayLike
     intercept: ArrayLike
     start: CP | None

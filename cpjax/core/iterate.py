@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ Series = Annotated[Array, "(R, rows)"]
 Constraints = Mapping[int, Constraint | Sequence[Constraint]] | None
 """By the mode's place in `coef.factors`: the response's modes, the predictor's, then any lag."""
 ByMode = tuple[tuple[Constraint, ...], ...]
+SparsityOrConstraints = ArrayLike | Sequence[ArrayLike | tuple[Constraint, ...] | None] | None
+"""A `Sparsity` in which a mode's entry may also be its constraints, as in a `ByMode`."""
 
 
 class Iterate(NamedTuple):
@@ -191,10 +193,10 @@ def widened(rows: Array, width: int) -> Array:
 
 
 def by_mode(
-    sparsity: Sparsity, constraints: Constraints, order: int, names: Sequence[str] = ()
+    sparsity: SparsityOrConstraints, constraints: Constraints, order: int, names: Sequence[str] = ()
 ) -> ByMode:
     """The constraints of each mode, sparsity included. An entry of `sparsity` may be some too."""
-    found = [_listed(level) for level in sparsity_levels(sparsity, order)]
+    found = [_listed(level) for level in sparsity_levels(cast(Sparsity, sparsity), order)]
     if constraints is not None and not isinstance(constraints, Mapping):
         raise ValueError(
             f"constraints is a {type(constraints).__name__}: pass a dict from modes to "
@@ -224,7 +226,10 @@ def by_mode(
 
 
 def restrictions(
-    dims: tuple[tuple[int, ...], tuple[int, ...]], sparsity: Sparsity, ridge: Array, unit: ArrayLike
+    dims: tuple[tuple[int, ...], tuple[int, ...]],
+    sparsity: SparsityOrConstraints,
+    ridge: Array,
+    unit: ArrayLike,
 ) -> Restrictions:
     """Those of a response and a predictor of these `dims`. See `Combined` for the `unit`."""
     order = len(dims[0])

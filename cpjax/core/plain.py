@@ -9,11 +9,10 @@ from jax.typing import ArrayLike
 
 from cpjax.core.contractions import all_series, design, outer, squared_error
 from cpjax.core.cp import CP
-from cpjax.core.iterate import Iterate, Restrictions, Series, restrictions
+from cpjax.core.iterate import Iterate, Restrictions, Series, SparsityOrConstraints, restrictions
 from cpjax.core.newton import gauss_newton
 from cpjax.core.precision import floats
 from cpjax.core.predictors import View, view
-from cpjax.core.sparsity import Sparsity
 from cpjax.core.starts.two_stage import Levels
 from cpjax.core.updates import Projection, predictor_step, project, response_step
 
@@ -86,14 +85,16 @@ class PlainObjective(NamedTuple):
 
 
 def pose(
-    X: View, Y: View, sparsity: Sparsity, ridge: ArrayLike, scale: ArrayLike
+    X: View, Y: View, sparsity: SparsityOrConstraints, ridge: ArrayLike, scale: ArrayLike
 ) -> PlainObjective:
     """The regression of one view on another, whose predictors were divided by `scale`."""
     ridge = jnp.asarray(ridge).astype(X.values.dtype) / scale / scale
     return PlainObjective(X, Y, restrictions((Y.dims, X.dims), sparsity, ridge, scale * scale))
 
 
-def as_given(X: Array, Y: Array, sparsity: Sparsity, ridge: ArrayLike) -> PlainObjective:
+def as_given(
+    X: Array, Y: Array, sparsity: SparsityOrConstraints, ridge: ArrayLike
+) -> PlainObjective:
     """The regression of `Y` on `X`, as they are."""
     X, Y = floats((X, Y))
     return pose(view(X), view(Y), sparsity, ridge, 1.0)

@@ -1,7 +1,7 @@
 """Whether the residuals hold one more component, and the rank at which they no longer do."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,11 @@ class RankChoice(NamedTuple):
     coef: CP
     intercept: Array
     pvalues: Array
+
+
+class _Penalty(TypedDict):
+    sparsity: Sparsity
+    ridge: ArrayLike
 
 
 @functools.partial(jax.jit, static_argnames="draws")
@@ -107,7 +112,7 @@ def choose_rank(
     X, Y = floats((X, Y))
     x, y = centred(X, intercept), centred(Y, intercept)
     ranks = np.arange(max_rank + 1, dtype=np.int32)
-    penalty = {"sparsity": sparsity, "ridge": ridge}
+    penalty: _Penalty = {"sparsity": sparsity, "ridge": ridge}
 
     def grown(key: Array, coef: CP, rank: Array) -> CP:
         extra = fit(key, x, y - predict(coef, x), 1, intercept=False, **penalty).coef

@@ -18,7 +18,7 @@ from cpjax.core.cp import CP
 from cpjax.core.descent import Descent, Goal, begin, descend
 from cpjax.core.envelope import refuse_derivative
 from cpjax.core.implicit import differentiable
-from cpjax.core.iterate import Constraints, Iterate, by_mode
+from cpjax.core.iterate import Constraints, Iterate, SparsityOrConstraints, by_mode
 from cpjax.core.meshes import pooled_by_device, within_shards
 from cpjax.core.plain import PlainObjective, as_given
 from cpjax.core.precision import full_precision
@@ -73,8 +73,8 @@ def update_mode(
     count, order = len(coef.factors), Y.ndim - 1
     if not -count <= mode < count:
         raise ValueError(f"mode is {mode}: pass a place in coef.factors, from 0 to {count - 1}.")
-    sparsity = by_mode(sparsity, None if constraint is None else {mode: constraint}, count)
-    objective, point = _posed(coef, X, Y, sparsity, constraints, ridge)
+    listed = by_mode(sparsity, None if constraint is None else {mode: constraint}, count)
+    objective, point = _posed(coef, X, Y, listed, constraints, ridge)
     if mode % count < order:
         return objective.limits.to_cp(_response(point, objective, mode % count))
     return objective.limits.to_cp(_predictor(point, objective, mode % count - order))
@@ -181,7 +181,12 @@ def solution(descent: Descent[Iterate], objective: PlainObjective) -> Solution:
 
 
 def _posed(
-    coef: CP, X: Array, Y: Array, sparsity: Sparsity, constraints: Constraints, ridge: ArrayLike
+    coef: CP,
+    X: Array,
+    Y: Array,
+    sparsity: SparsityOrConstraints,
+    constraints: Constraints,
+    ridge: ArrayLike,
 ) -> tuple[PlainObjective, Iterate]:
     objective = as_given(X, Y, by_mode(sparsity, constraints, len(coef.factors)), ridge)
     return objective, objective.start_at(coef)

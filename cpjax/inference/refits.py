@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from cpjax import core
 from cpjax.checks import ConvergenceWarning, check_size, flag, integer, warn
 from cpjax.core import Status, terms
 from cpjax.core.devices import platform
+from cpjax.core.sparsity import Sparsity
 from cpjax.core.terms import Data, Penalties, Regressors, Spec, Terms
 from cpjax.inference.checks import double_precision
 from cpjax.inference.residuals import Residuals
@@ -191,7 +192,7 @@ def _plain(world: _World, Y: Array, how: _Method) -> tuple[Refit, Array]:
         Y[how.spec.depth :],
         start.rank,
         init=start,
-        sparsity=penalties.sparsity,
+        sparsity=cast(Sparsity, penalties.sparsity),  # Any constraints in it pass through.
         ridge=penalties.ridge,
         intercept=world.intercept,
         tol=world.tol,

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.core.arrays import Values
-from cpjax.core.sparsity import Sparsity
+from cpjax.core.iterate import SparsityOrConstraints
 
 
 class Data(NamedTuple):
@@ -85,7 +85,7 @@ class Penalties(NamedTuple):
     own: ArrayLike = 10.0
     modes: ArrayLike = 0.0
     direct: ArrayLike = 0.0
-    sparsity: Sparsity = None
+    sparsity: SparsityOrConstraints = None
     cp_lags: Values | None = None
     own_lags: Values | None = None
     mode_lags: Values | None = None

@@ -48,7 +48,7 @@ lint: setup
 	$(BIN)/python .ci/api.py
 
 docs: setup
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 # Compiles for a GPU and a TPU, in an environment of its own. FLAGS=--help lists the choices.
 accelerators: $(VENV)/library

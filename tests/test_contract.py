@@ -15,6 +15,7 @@ import pytest
 
 import theory
 from cpjax import CP, core, simulate
+from cpjax.constraints import Smooth
 from cpjax.core import terms
 
 MODULES = {"core": core, "terms": terms, "simulate": simulate, "theory": theory}
@@ -108,6 +109,9 @@ DIFFERENTIABLE = {
     "core.truncate": lambda row: core.truncate(row, 1),
     "core.update_predictor": lambda coef, X, Y, ridge: core.update_predictor(
         coef, X, Y, sparsity=2, ridge=ridge
+    ),
+    "core.update_mode": lambda coef, X, Y, ridge: core.update_mode(
+        coef, X, Y, 2, Smooth(3.0), ridge=ridge
     ),
     "core.update_response": lambda coef, X, Y, ridge: core.update_response(
         coef, X, Y, sparsity=2, ridge=ridge

@@ -208,7 +208,9 @@ def fit_tar(
         Y,
         lags,
         log=log,
+        power=power,
         difference=difference,
+        moving_level=moving_level,
         season=season,
         trend=trend,
         exog=exog,
@@ -218,6 +220,7 @@ def fit_tar(
         row_weights=row_weights,
     )
     given = {
+        "cp_lags": cp_lags,
         "own_lags": own_lags,
         "own_ridge": own_ridge,
         "mode_lags": mode_lags,

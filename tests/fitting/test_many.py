@@ -79,7 +79,9 @@ def test_one_warning_per_kind(batch, truth):
 def test_a_replication_with_a_wild_row_is_named(batch):
     Ys = batch[1].copy()
     Ys[1, 7] += 50
-    with pytest.warns(cpjax.OutlierWarning, match=r"1 of 3 replications \(1\): Wild rows \(7\)"):
+    with pytest.warns(
+        cpjax.OutlierWarning, match=r"1 of 3 replications \(1\): 1 row is wild \(row 7\)"
+    ):
         cpjax.fit_many(batch[0], Ys, rank=2)
 
 

@@ -1,7 +1,8 @@
 """The processor time of batched fits over that of a loop on the same samples.
 
-Three pairs are timed, with compilation left out: `jax.vmap(core.fit)` and `lax.map`; `fit_many`
-with and without `batch_size`; and `monte_carlo`, which also simulates, with and without
+Four pairs are timed, with compilation left out: `jax.vmap(core.fit)` and `lax.map`; `fit_many`
+with and without `batch_size`; the same as a joint fit, with 2% of the responses missing; and
+`monte_carlo`, which also simulates, with and without
 `vectorize`. Samples alternate between the paper's two DGPs, and R = 3. Two fits reach the same
 minimum if their losses agree to 1e-4. Use a quiet machine.
 
@@ -55,6 +56,7 @@ def many(design: Design, Xs: np.ndarray, Ys: np.ndarray, batched: bool) -> Timed
     """`fit_many`, after a call that compiles it."""
     level, size = next(iter(design.levels), None), len(Xs) if batched else None
     run = functools.partial(cpjax.fit_many, rank=design.rank, sparsity=level, batch_size=size)
+    run = functools.partial(run, missing="model" if np.isnan(Ys).any() else "raise")
     with warnings.catch_warnings(action="ignore", category=cpjax.FitWarning):
         run(Xs[: size or 2], Ys[: size or 2])
         return clock(lambda: run(Xs, Ys).loss)
@@ -91,9 +93,11 @@ def measure(design: Design, T: int, sizes: list[int], paths: list[str]) -> Itera
 
     for size in sizes:
         data = Xs[:size], Ys[:size]
+        gaps = np.random.default_rng(0).random(data[1].shape) < 0.02
         runners = {
             "vmap": functools.partial(pure, fit, *data),
             "fit_many": functools.partial(many, design, *data),
+            "joint": functools.partial(many, design, data[0], np.where(gaps, np.nan, data[1])),
             "monte_carlo": functools.partial(study, design, T, size),
         }
         for path in paths:
@@ -110,12 +114,15 @@ def measure(design: Design, T: int, sizes: list[int], paths: list[str]) -> Itera
 
 def main(arguments: list[str] | None = None) -> None:
     """Write `benchmark_batching.csv`, or `benchmark_batching_wide.csv`."""
-    parser, paths = benchmarking.parser(__doc__), ["vmap", "fit_many", "monte_carlo"]
+    parser, paths = benchmarking.parser(__doc__), ["vmap", "fit_many", "joint", "monte_carlo"]
     parser.add_argument("--batches", type=int, nargs="+", default=[64, 256, 1024])
     parser.add_argument("--paths", nargs="+", choices=paths, default=paths)
+    parser.add_argument("--cells", type=int, nargs="+", default=range(len(CELLS)))
     parser.add_argument("--wide", action="store_true", help="use an accelerator's pools")
     args = parser.parse_args(arguments)
-    cells, sizes = ([(QUICK, 48)], [12]) if args.quick else (CELLS, args.batches)
+    cells, sizes = (
+        ([(QUICK, 48)], [12]) if args.quick else ([CELLS[i] for i in args.cells], args.batches)
+    )
     rows, platform = [], "gpu" if args.wide else batching.platform()
     with jax.enable_x64(True), mock.patch.object(batching, "platform", lambda: platform):
         for cell in cells:

@@ -19,6 +19,7 @@ from cpjax.checks import integer
 from cpjax.core.arrays import Values
 from cpjax.core.covariance import CheckedCov, NoiseCov, covariance_form
 from cpjax.core.cp import CP
+from cpjax.core.meshes import within_shards
 from cpjax.core.sparsity import ModeLevels, Sparsity, sparsity_levels
 from cpjax.core.terms import Terms
 from cpjax.runtime.compilation import compiler_options, make_room
@@ -56,7 +57,7 @@ def evaluate(
     time is mostly LAPACK's.
     """
     if is_traced(arrays):
-        return function(*one_type(*arrays), **static)
+        return within_shards(functools.partial(function, **static))(*one_type(*arrays))
     make_room()
     device = _device()
     # The evaluation context keeps a call on constants concrete inside a caller's `jit`.

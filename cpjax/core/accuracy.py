@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from cpjax.core import sandwich
 from cpjax.core.cp import CP, gram, match_components, normalize, unit_loadings
+from cpjax.core.meshes import within_shards
 from cpjax.core.model import predict
 from cpjax.core.precision import floats, full_precision
 from cpjax.core.rank_one import Floats
@@ -56,6 +57,7 @@ class Recovery(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="robust")
+@within_shards
 @full_precision
 def standard_errors(
     coef: CP,

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from cpjax.core import linalg
+from cpjax.core.meshes import within_shards
 from cpjax.core.precision import floats, full_precision
 
 
@@ -229,6 +230,7 @@ def canonical(coef: CP, *, keep_signs: Sequence[int] = ()) -> CP:
     return CP(jnp.abs(weights)[order], unstack((loadings * signs[..., None])[:, order], coef.shape))
 
 
+@within_shards
 def match_components(coef: CP, reference: CP) -> CP:
     """The same tensor as `coef`, with the component order and the signs of `reference`.
 

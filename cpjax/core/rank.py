@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from cpjax.core.cp import CP
 from cpjax.core.estimator import fit
+from cpjax.core.meshes import within_shards
 from cpjax.core.model import predict
 from cpjax.core.precision import floats, full_precision
 from cpjax.core.regression_data import centred, check_shapes
@@ -42,6 +43,7 @@ class _Penalty(TypedDict):
 
 
 @functools.partial(jax.jit, static_argnames="draws")
+@within_shards
 @full_precision
 def rank_test(
     key: Array,
@@ -87,6 +89,7 @@ def rank_test(
 
 
 @functools.partial(jax.jit, static_argnames=("max_rank", "draws"))
+@within_shards
 @full_precision
 def choose_rank(
     key: Array,

@@ -46,6 +46,7 @@ class Solution(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="mode")
+@within_shards
 @full_precision
 def update_mode(
     coef: CP,
@@ -81,6 +82,7 @@ def update_mode(
 
 
 @jax.jit
+@within_shards
 @full_precision
 def update_response(
     coef: CP,
@@ -101,6 +103,7 @@ def update_response(
 
 
 @jax.jit
+@within_shards
 @full_precision
 def update_predictor(
     coef: CP,
@@ -120,6 +123,7 @@ def update_predictor(
 
 
 @jax.jit
+@within_shards
 @full_precision
 def sweep(
     coef: CP,

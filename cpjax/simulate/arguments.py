@@ -11,6 +11,7 @@ import numpy as np
 
 from cpjax.checks import check_size, integer
 from cpjax.core.cp import CP
+from cpjax.core.meshes import within_shards
 from cpjax.core.terms import Terms
 
 P = ParamSpec("P")
@@ -43,7 +44,7 @@ def checked(simulator: Callable[P, R]) -> Callable[P, R]:
         }
         _check_supports(bound.arguments)
         _check_sizes(bound.arguments)
-        found = simulator(*bound.args, **bound.kwargs)
+        found = within_shards(simulator)(*bound.args, **bound.kwargs)
         if "coef" in bound.arguments and not all(np.isfinite(x).all() for x in concrete(found)):
             raise ValueError(
                 "The sample is not finite: pass a finite coef, which for a TAR is stationary, and "

@@ -11,7 +11,8 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 from jax.sharding import NamedSharding, PartitionSpec as P
-from cpjax import core
+import theory
+from cpjax import core, simulate
 from cpjax.core import terms
 
 X, Y = np.random.default_rng(0).normal(size=(2, 4, 20, 3))
@@ -36,6 +37,16 @@ for fit in (loss, joint):
     mapped(jax.vmap(fit)).trace(*spread)
     jax.jit(jax.vmap(fit)).trace(*spread)
 mapped(lambda *data: jax.lax.map(lambda pair: loss(*pair), data)).trace(*spread)
+
+
+def replicate(x, _):
+    own = jax.random.fold_in(key, (x[0, 0] > 0).astype(int))
+    truth = simulate.tar_coefficient(own, (3,), 1, lags=2)
+    data = core.lagged(simulate.tar(own, truth, 20), 2)
+    return core.standard_errors(truth, *data).weights + theory.spectral_radius(truth)
+
+
+mapped(jax.vmap(replicate)).trace(*spread)
 
 # Reduced-rank regression has a closed form.
 fitted = X @ np.linalg.pinv(X) @ Y

@@ -111,7 +111,7 @@ DIFFERENTIABLE = {
         coef, X, Y, sparsity=2, ridge=ridge
     ),
     "core.update_mode": lambda coef, X, Y, ridge: core.update_mode(
-        coef, X, Y, 2, Smooth(3.0), ridge=ridge
+        coef, X, Y, 2, Smooth(3.0, order=1), ridge=ridge
     ),
     "core.update_response": lambda coef, X, Y, ridge: core.update_response(
         coef, X, Y, sparsity=2, ridge=ridge

@@ -85,7 +85,8 @@ class RankTestLaw:
         flipped = -explained[..., None] * shares * xp.expm1(-(quantiles**2) / T)
         squares = (self._critical * quantiles / quantiles[..., :1]) ** 2 + flipped
         best = xp.argmax(squares, axis=-1)[..., None]
-        return squares.max(axis=-1) ** 0.5, xp.take_along_axis(flipped, best, axis=-1)[..., 0]
+        square, own = (xp.take_along_axis(x, best, axis=-1)[..., 0] for x in (squares, flipped))
+        return square**0.5, own
 
 
 def _leanings(

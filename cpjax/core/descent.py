@@ -145,9 +145,9 @@ def unfinished(descent: Descent, limit: Array) -> Array:
     return ~descent.converged & jnp.isfinite(descent.loss) & (descent.sweeps < limit)
 
 
-def descend(descent: Descent[Point], goal: Goal, *, newton: bool = True) -> Descent[Point]:
+def descend(descent: Descent[Point], goal: Goal) -> Descent[Point]:
     """Sweep until the goal is reached."""
-    return repeat(_short_of, step if newton else _step_without_newton, descent, goal)
+    return repeat(_short_of, step, descent, goal)
 
 
 def change(objective: Objective[Point], new: Point, old: Point) -> Array:
@@ -160,10 +160,6 @@ def change(objective: Objective[Point], new: Point, old: Point) -> Array:
 
 def _short_of(descent: Descent, goal: Goal) -> Array:
     return unfinished(descent, goal.limit)
-
-
-def _step_without_newton(descent: Descent[Point], goal: Goal) -> Descent[Point]:
-    return step(descent, goal, newton=False)
 
 
 def _recorded(history: Array, first: Array, loss: Array) -> Array:

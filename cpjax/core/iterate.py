@@ -265,7 +265,7 @@ def _combined(listed: tuple[Constraint, ...], dim: int, unit: Array, mode: int) 
     try:
         shape = jax.eval_shape(main.solve, gram, vector, vector).shape
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} fails: use jax.numpy on arrays of that size. {error}") from error
+        raise ValueError(f"{name} fails on JAX arrays of that size: {error}") from error
     if shape != (dim,):
         raise ValueError(f"{name} gives shape {shape}: make solve return one loading, ({dim},).")
     return Combined(main, tuple(one for one in smoothing if isinstance(one, Smooth)), unit)

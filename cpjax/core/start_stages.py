@@ -177,8 +177,9 @@ def _next(
 ) -> tuple[Array, Array]:
     """The next attempt, and who makes it. A part of the plan ends when no fit is in doubt."""
     starts = [plan.finish, plan.finish + 1, plan.relax, len(plan.attempts)]
-    later = jnp.min(jnp.where(jnp.asarray(starts) > index, jnp.asarray(starts), starts[-1]))
-    upcoming = jnp.where(anywhere(in_doubt), index + 1, later.astype(jnp.int32))
+    places = jnp.asarray(starts, jnp.int32)
+    later = jnp.min(jnp.where(places > index, places, starts[-1]))
+    upcoming = jnp.where(anywhere(in_doubt), index + 1, later)
     for start, end, entering in zip(starts[1:], starts[2:], (to_probe, to_relax), strict=False):
         in_doubt = jnp.where(upcoming == start, entering, in_doubt)
         upcoming = jnp.where((upcoming == start) & ~anywhere(entering), end, upcoming)

@@ -9,6 +9,7 @@ from experiments import (
     study3_timing,
     study4_starts,
     study5_intervals,
+    study6_weights,
 )
 
 
@@ -64,3 +65,7 @@ def test_study_4_gives_every_start_the_same_samples(tmp_path):
 def test_study_5_finds_that_batched_intervals_cover(tmp_path):
     study5_intervals.main(["--quick", "--out", str(tmp_path), "--replications", "200"])
     assert pd.read_csv(tmp_path / "study5_intervals.csv")["coverage"].between(0.91, 0.98).all()
+
+
+def test_study_6_finds_the_weakest_component(tmp_path):
+    assert quick(study6_weights, tmp_path, "--replications", "8")["reached"].min() > 0.8

@@ -67,7 +67,7 @@ def robust(wild):
 @pytest.mark.slow
 def test_wild_rows_are_listed_by_date_or_warned_of(wild, robust):
     assert robust.wild_rows.tolist() == [pd.Timestamp("2012-07-01")]
-    assert "2012-07-01 (downweighted)" in robust.summary()
+    assert "1 downweighted (2012-07-01)" in robust.summary()
     with pytest.warns(cpjax.OutlierWarning, match="2012-07-01.*outliers='downweight'"):
         plain = cpjax.fit_tar(wild, 2)
     assert pd.Timestamp("2012-07-01") in plain.wild_rows

@@ -62,9 +62,10 @@ def fill(
 
 
 def _alike(terms: Terms, data: Tree) -> tuple[Terms, Tree]:
-    """Both in one floating dtype. A term's own indices stay integers."""
+    """Both in one floating dtype. The indices in a user's term stay integers."""
     dtype = float_dtype(terms, data)
-    return as_dtype(terms, dtype), jax.tree.map(lambda x: jnp.asarray(x, dtype), data)
+    library, data = jax.tree.map(lambda x: jnp.asarray(x, dtype), (Terms(*terms), data))
+    return as_dtype(terms, dtype)._replace(**library._asdict()), data
 
 
 def _run(

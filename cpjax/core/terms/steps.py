@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -104,7 +105,13 @@ def descend(
     """`step` until it converges, or until `state` has had this many `sweeps` in all."""
     present, objective = _descent(state, problem, penalties)
     goal = Goal(objective, jnp.asarray(tol, state.loss.dtype), jnp.asarray(sweeps, jnp.int32))
-    return _state(descent.descend(present, goal, newton=newton), objective)
+    # Unlike the pools of `descent.descend`, this loop tells a user why it has no gradient.
+    found = jax.lax.while_loop(
+        lambda now: descent.unfinished(now, goal.limit),
+        lambda now: descent.step(now, goal, newton=newton),
+        present,
+    )
+    return _state(found, objective)
 
 
 def _descent(

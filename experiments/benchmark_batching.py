@@ -125,8 +125,8 @@ def main(arguments: list[str] | None = None) -> None:
     )
     rows, platform = [], "gpu" if args.wide else batching.platform()
     with jax.enable_x64(True), mock.patch.object(batching, "platform", lambda: platform):
-        for cell in cells:
-            for row in measure(*cell, sizes, args.paths):
+        for design, T in cells:
+            for row in measure(design, T, sizes, args.paths):
                 print(*row.values(), flush=True)
                 rows.append(row)
     benchmarking.publish(pd.DataFrame(rows), "benchmark_batching" + "_wide" * args.wide, args)

@@ -60,9 +60,9 @@ def measure(args: argparse.Namespace) -> pd.DataFrame:
         one = functools.partial(replicate, response=response, sparsity=sparsity)
         count = studies.runner(args).replications
         runs = cpjax.study(one, count, traced=quick if args.quick else SETTINGS, progress=name)
-        shares = {"reached": runs["reached"], "unconverged": runs["status"] != 0}
-        table = runs.assign(shares)[[*shares, "failed"]].mean("replication").to_dataframe()
-        tables.append(table.reset_index().assign(design=name, replications=count))
+        runs = runs.reset_coords("failed").assign(unconverged=runs["status"].variable != 0)
+        shares = runs[["reached", "unconverged", "failed"]].mean("replication")
+        tables.append(shares.to_dataframe().reset_index().assign(design=name, replications=count))
     return pd.concat(tables, ignore_index=True)
 
 

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -74,6 +75,7 @@ cpjax.monte_carlo(replicate, 10, workers=1, progress=False)
     with subprocess.Popen([sys.executable, "-c", script], **pipes) as child:
         try:
             assert child.stdout.readline() == "running\n"
+            time.sleep(1)  # Let the main thread reach its wait, which is what Ctrl-C must end.
             child.send_signal(signal.SIGINT)
             assert "KeyboardInterrupt" in child.communicate(timeout=30)[1]
         finally:

@@ -62,7 +62,8 @@ def estimate(sample: Sample, options: Options, init: Init | Terms = None) -> Mod
     """Fit all terms together."""
     posed = estimand(sample, options, init)
     Y, X, *rest = jax.tree.map(np.asarray, posed.data)
-    with engine.scope(options, *([Y] if X is None else [Y, X])) as mesh:
+    # Data that the mesh does not divide stay whole on every device, and are not refused.
+    with engine.scope(options) as mesh:
         placed = terms.Data(
             sharding.place(Y, mesh), X if X is None else sharding.place(X, mesh), *rest
         )

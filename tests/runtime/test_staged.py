@@ -126,3 +126,18 @@ def test_a_fit_over_two_processes_of_two_devices_is_the_plain_fit(tmp_path):
         found = cpjax.load(f"{file}.joint.{process}").forecast(2)
         np.testing.assert_allclose(found, joint, rtol=1e-5, atol=1e-8)
         assert cpjax.distance(cpjax.load(f"{file}.{process}").coef, plain.coef) < 1e-6
+
+
+UNEVEN = """
+import jax, numpy as np, cpjax
+jax.config.update("jax_num_cpu_devices", 2)
+Y = np.random.default_rng(0).normal(size=(49, 3, 4))
+with jax.set_mesh(jax.make_mesh((2,), ("devices",))):
+    print(cpjax.fit_tar(Y, 0, own_lags=True).loss)
+"""
+
+
+@pytest.mark.slow
+def test_a_joint_fit_runs_under_a_mesh_that_does_not_divide_its_data():
+    printed = subprocess.check_output([sys.executable, "-c", UNEVEN], text=True, timeout=300)
+    assert float(printed) == pytest.approx(cpjax.fit_tar(SERIES, 0, own_lags=True).loss)
